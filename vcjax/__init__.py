@@ -1,0 +1,1 @@
+"""Variance components in linear mixed models, on JAX."""

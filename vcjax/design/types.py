@@ -1,0 +1,81 @@
+"""What the design layer hands to the model: NumPy arrays, and the labels that reports need.
+
+A *row* is one observed value. With one response it is a row of the table; with `cbind(y1, y2)` each table row
+gives one row per observed trait, in table order and then trait order.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class DenseRelationship:
+    """A symmetric positive semi-definite covariance between the levels of a term."""
+
+    labels: pd.Index
+    matrix: np.ndarray
+
+
+@dataclass(frozen=True)
+class SparseRelationship:
+    """A positive definite covariance A between levels, held as A⁻¹ (both triangles)."""
+
+    labels: pd.Index
+    inverse: sparse.csr_array
+    logdet: float  # log|A|
+    diagonal: np.ndarray | None = None  # of A, where it is known
+
+
+@dataclass(frozen=True)
+class RandomDesign:
+    """One random term: row i gets Σₚ values[i, p] · u[index[i, p]], and each level's u has k effects.
+
+    There is one part p, except in `joint(animal, dam)`, which has one per grouping column.
+    """
+
+    name: str  # "g", "a:b"
+    structure: str  # of the k × k covariance: "us", "diag", "cs", "ar1", "toep" or a registered name
+    columns: tuple[str, ...]  # k names; ("Intercept",) for (1 | g)
+    positions: np.ndarray  # (k,) where each column lies in time; 0, 1, 2, … unless the times are numbers
+    index: np.ndarray  # (rows, parts) int32
+    values: np.ndarray  # (rows, parts, k) float64
+    levels: pd.Index  # all the labels of the relationship, where there is one
+    relationship: DenseRelationship | SparseRelationship | None = None
+
+
+@dataclass(frozen=True)
+class ResidualDesign:
+    """Rows i and j of one block have covariance Σ[column[i], column[j]] / √(wᵢwⱼ); others are independent."""
+
+    structure: str
+    columns: tuple[str, ...]
+    positions: np.ndarray  # (k,)
+    column: np.ndarray  # (rows,) int32
+    block: np.ndarray | None  # (rows,) int32; None when all rows are independent, as in diag(f)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula applied to a table."""
+
+    formula: str
+    responses: tuple[str, ...]  # empty for a one-sided formula
+    y: np.ndarray  # (rows,) with the offset subtracted; zeros for a one-sided formula
+    offset: np.ndarray | None
+    weights: np.ndarray | None
+    X: np.ndarray  # (rows, p), of full column rank
+    triangle: np.ndarray  # (p, p) upper triangular R with X = QR
+    fixed_names: tuple[str, ...]
+    fixed_terms: tuple[str, ...]  # for each column of X, the term that it belongs to
+    aliased: tuple[str, ...]  # the columns dropped from X
+    terms: tuple[RandomDesign, ...]
+    residual: ResidualDesign | None  # None: one variance
+    source_rows: np.ndarray  # (rows,) positions in the table
+    trait: np.ndarray  # (rows,) positions in `responses`
+    table_index: pd.Index  # the table's own row labels
+    n_dropped: int  # table rows left out for missing values
+    recipe: Any  # rebuilds the columns for new rows
