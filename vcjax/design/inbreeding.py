@@ -1,0 +1,152 @@
+"""Generations and exact inbreeding coefficients, from an (n, 2) array of parents' positions with −1 for unknown.
+
+An animal's F is half the relationship between its parents. Two methods find those relationships without forming A:
+a sliding window for narrow pedigrees of any depth, and Colleau's indirect method for wide ones.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+_WINDOW = 3000  # the most parents whose relationships are held densely
+_BLOCK = 32  # columns of A found at a time
+_CELLS = 2**24  # the most numbers in such a block
+
+
+def parent_matrix(parents: np.ndarray) -> sparse.csr_array:
+    """P, with ½ at (animal, parent). A selfed animal has two entries in one place."""
+    known = parents >= 0
+    starts = np.concatenate([[0], np.cumsum(known.ravel())[1::2]])
+    return sparse.csr_array((np.full(starts[-1], 0.5), parents[known], starts), shape=(len(parents),) * 2)
+
+
+def mendelian_variance(parents: np.ndarray, inbreeding: np.ndarray) -> np.ndarray:
+    """The D of A = TDT': 1, less (1 + F)/4 for each known parent."""
+    return 1 - np.where(parents >= 0, 0.25 * (1 + inbreeding[parents]), 0.0).sum(axis=1)
+
+
+def generations(parents: np.ndarray) -> np.ndarray:
+    """The longest path from each animal to a founder, or −1 for one in or below a cycle."""
+    children = parent_matrix(parents).tocsc()
+    waiting = (parents >= 0).sum(axis=1)
+    generation = np.full(len(parents), -1)
+    ready, depth = np.flatnonzero(waiting == 0), 0
+    while len(ready):
+        generation[ready] = depth
+        starts = children.indptr[ready]
+        counts = children.indptr[ready + 1] - starts
+        ends = np.cumsum(counts)
+        born = children.indices[np.arange(ends[-1]) + np.repeat(starts - ends + counts, counts)]
+        born, times = np.unique(born, return_counts=True)
+        waiting[born] -= times
+        ready, depth = born[waiting[born] == 0], depth + 1
+    return generation
+
+
+def inbreeding_coefficients(parents: np.ndarray, generation: np.ndarray) -> np.ndarray:
+    """Each animal's F."""
+    n = len(parents)
+    child, side = np.nonzero(parents >= 0)
+    first, last = np.full(n, n), np.full(n, -1)  # the generations of each animal's first and last offspring
+    np.minimum.at(first, parents[child, side], generation[child])
+    np.maximum.at(last, parents[child, side], generation[child])
+    # A founder enters just before its first offspring, which keeps the window narrow.
+    generation = np.where((generation == 0) & (last >= 0), first - 1, generation)
+
+    order = np.argsort(generation, kind="stable")
+    position = np.full(n + 1, -1)
+    position[order] = np.arange(n)
+    parents, generation, last = position[parents[order]], generation[order], last[order]
+    bounds = np.searchsorted(generation, np.arange(generation[-1] + 2))
+    entering, leaving = (np.bincount(each[last >= 0], minlength=len(bounds)) for each in (generation, last))
+    width = int((np.cumsum(entering - leaving) + leaving).max())
+    found = _by_window(parents, bounds, last, width) if width <= _WINDOW else _by_columns(parents, bounds)
+    return found[position[:n]]
+
+
+def _by_window(parents: np.ndarray, bounds: np.ndarray, last: np.ndarray, width: int) -> np.ndarray:
+    """The tabular method, keeping only the animals that still have offspring to come."""
+    inbreeding = np.zeros(len(parents))
+    window = np.zeros((width + 1, width + 1))  # the last row and column stay zero, for an unknown parent
+    slot = np.full(len(parents) + 1, width)
+    free_after = np.full(width, -1)
+    for generation, (start, stop) in enumerate(pairwise(bounds)):
+        sires, dams = slot[parents[start:stop]].T
+        inbreeding[start:stop] = 0.5 * window[sires, dams]
+        kept = np.flatnonzero(last[start:stop] >= 0)
+        sires, dams, kept = sires[kept], dams[kept], kept + start
+        slot[kept] = new = np.flatnonzero(free_after < generation)[: len(kept)]
+        free_after[new] = last[kept]
+        rows = window[sires]
+        rows += window[dams]
+        rows *= 0.5
+        rows[:, new] = 0.5 * (rows.take(sires, axis=1) + rows.take(dams, axis=1))
+        rows[np.arange(len(new)), new] = 1 + inbreeding[kept]
+        window[new] = rows
+        window[:, new] = rows.T
+    return inbreeding
+
+
+def _by_columns(parents: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Colleau's method: the column of A for one parent of a mating (the pivot) holds all of its mates.
+
+    That column needs D only for the pivot and its ancestors. So when pivots are taken in order of generation, each
+    is visited once, however many generations its offspring span.
+    """
+    inbreeding = np.zeros(len(parents))
+    animals = np.flatnonzero((parents >= 0).all(axis=1))
+    sires, dams = parents[animals].T
+    uses = np.bincount(parents[animals].ravel(), minlength=len(parents))
+    pivots = np.where(uses[sires] >= uses[dams], sires, dams)
+    order = np.argsort(pivots, kind="stable")
+    animals, pivots, mates = animals[order], pivots[order], (sires + dams - pivots)[order]
+    distinct, starts = np.unique(pivots, return_index=True)
+    starts = np.append(starts, len(pivots))
+    size = int(np.clip(_CELLS // max(np.count_nonzero(uses), 1), 4, _BLOCK))
+    for begin, end in pairwise(np.searchsorted(distinct, bounds)):
+        for first in range(begin, end, size):
+            block = slice(starts[first], starts[min(first + size, end)])
+            related = _relationships(pivots[block], mates[block], parents, bounds, inbreeding)
+            inbreeding[animals[block]] = 0.5 * related
+    return inbreeding
+
+
+def _relationships(
+    pivots: np.ndarray, mates: np.ndarray, parents: np.ndarray, bounds: np.ndarray, inbreeding: np.ndarray
+) -> np.ndarray:
+    """A[pivots, mates], as T(D(T'E)) for unit columns E: up the pivots' ancestors, then down to the mates."""
+    distinct, column = np.unique(pivots, return_inverse=True)
+    above, links, _ = _ancestry(distinct, parents, bounds)
+    shares = np.zeros((len(above), len(distinct)))
+    shares[np.searchsorted(above, distinct), np.arange(len(distinct))] = 1.0
+    _sweep(links.T.tocsr(), shares, list(pairwise(np.searchsorted(above, bounds)))[::-1])
+    shares *= mendelian_variance(parents[above], inbreeding)[:, None]
+
+    below, links, position = _ancestry(mates, parents, bounds)
+    values = np.zeros((len(below), len(distinct)))
+    common = position[above] >= 0
+    values[position[above[common]]] = shares[common]
+    _sweep(links, values, list(pairwise(np.searchsorted(below, bounds))))
+    return values[position[mates], column]
+
+
+def _ancestry(
+    animals: np.ndarray, parents: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    """The animals with their ancestors in order, P among them, and everyone's position among them or −1."""
+    marked = np.zeros(len(parents) + 1, bool)
+    marked[animals] = True
+    for stop, start in pairwise(bounds[: np.searchsorted(bounds, animals.max(), "right") + 1][::-1]):
+        marked[parents.take(start + np.flatnonzero(marked[start:stop]), axis=0)] = True
+    members = np.flatnonzero(marked[:-1])
+    position = np.full(len(marked), -1, np.int32)
+    position[members] = np.arange(len(members))
+    return members, parent_matrix(position[parents.take(members, axis=0)]), position
+
+
+def _sweep(links: sparse.csr_array, values: np.ndarray, steps: list[tuple[int, int]]) -> None:
+    """Solve (I − links) x = values in place, a generation at a time."""
+    for start, stop in steps:
+        if links.indptr[start] < links.indptr[stop]:
+            values[start:stop] += links[start:stop] @ values
