@@ -1,0 +1,145 @@
+"""Categorical variables as integer codes and levels. Work is per level wherever it involves text."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcjax.errors import DataError
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Row i has the value `levels[codes[i]]`; a code of −1 is a missing value."""
+
+    codes: np.ndarray
+    levels: pd.Index
+    kind: str  # where the levels came from: text, category, logical, number or date
+    declared: bool = False  # the user asked for a factor, so its labels are not second-guessed
+
+    def compact(self) -> "Factor":
+        """Without unused levels."""
+        used = self.used()
+        return self if used.all() else self.select(np.flatnonzero(used))
+
+    def used(self) -> np.ndarray:
+        used = np.zeros(len(self.levels) + 1, bool)
+        used[self.codes] = True
+        return used[:-1]
+
+    def select(self, order: np.ndarray) -> "Factor":
+        """With the levels at these positions, in this order; the others become missing."""
+        lookup = np.full(len(self.levels) + 1, -1)
+        lookup[order] = np.arange(len(order))
+        return replace(self, codes=lookup[self.codes], levels=self.levels[order])
+
+    def level_numbers(self) -> np.ndarray:
+        """Each level as a number, or NaN where it is not one. Dates count days."""
+        if self.levels.dtype.kind in "Mm":
+            origin = pd.Timestamp(0, tz=self.levels.tz).as_unit("s") if self.levels.dtype.kind == "M" else None
+            return np.asarray((self.levels if origin is None else self.levels - origin) / pd.Timedelta(days=1))
+        if self.levels.dtype.kind in "biuf":
+            return self.levels.to_numpy(float)
+        return np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in level_labels(self.levels)])
+
+
+_NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?\s*")
+
+
+def logical(values: np.ndarray) -> Factor:
+    return Factor(values.astype(np.intp), pd.Index([False, True]), "logical")
+
+
+def from_numbers(values: np.ndarray) -> Factor:
+    """One level for each distinct finite number, in numerical order."""
+    if values.dtype.kind == "f" and np.abs(values).max(initial=0) < 2**62:
+        whole = values.astype(np.int64)
+        values = whole if np.array_equal(whole, values) else values
+    codes, levels = _factorize(values)
+    if levels.dtype.kind == "f" and np.any(np.diff(levels) < 1e-14 * np.abs(levels[1:])):
+        merged, levels = _factorize(np.array([float(label(level)) for level in levels]))  # 0.1 + 0.2 is 0.3
+        codes = merged[codes]
+    return Factor(codes, pd.Index(levels), "number")
+
+
+def _factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if values.dtype.kind == "i" and len(values):
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values) + 1024:
+            shifted = values - low
+            present = np.zeros(high - low + 1, bool)
+            present[shifted] = True
+            return (np.cumsum(present) - 1).take(shifted), np.flatnonzero(present) + low
+    return pd.factorize(values, sort=True)
+
+
+def cross(outer: Factor, inner: Factor) -> Factor:
+    """The pairs that occur, ordered by `outer` and then `inner`. Neither may have unused levels or gaps."""
+    width = len(inner.levels)
+    owner = np.zeros(width, np.intp)
+    owner[inner.codes] = outer.codes
+    if np.array_equal(owner.take(inner.codes), outer.codes):  # already nested, so no row needs hashing
+        second = np.argsort(owner, kind="stable")
+        first, codes = owner[second], inner.select(second).codes
+    else:
+        codes, pairs = _factorize(outer.codes.astype(np.int64) * width + inner.codes)
+        first, second = np.divmod(pairs, width)
+    if isinstance(outer.levels, pd.MultiIndex):
+        levels, level_codes = list(outer.levels.levels), [part[first] for part in outer.levels.codes]
+    else:
+        levels, level_codes = [outer.levels], [first]
+    index = pd.MultiIndex([*levels, inner.levels], [*level_codes, second], verify_integrity=False)
+    return Factor(codes, index, "category", declared=True)
+
+
+def in_time_order(factor: Factor, name: str) -> tuple[Factor, np.ndarray]:
+    """The used levels from first to last, and where each lies in time."""
+    used = np.flatnonzero(factor.used())
+    positions = factor.level_numbers()
+    if not np.isfinite(positions[used]).all():
+        positions = np.arange(len(factor.levels), dtype=float)
+        if factor.kind == "text":
+            keys = [_natural_key(text) for text in factor.levels]
+            positions[sorted(range(len(keys)), key=keys.__getitem__)] = positions.copy()
+        positions -= positions[used].min()
+    order = used[np.argsort(positions[used], kind="stable")]
+    if len(ties := np.flatnonzero(np.diff(positions[order]) == 0)):
+        first, second = level_labels(factor.levels[order[ties[0] : ties[0] + 2]])
+        raise DataError(f"{name} writes one time in two ways, {first!r} and {second!r}. Use one spelling.")
+    return factor.select(order), positions[order]
+
+
+def _natural_key(text: str) -> list[tuple[int, str]]:
+    """V2 comes before V10."""
+    pieces = re.split(r"([0-9]+)", text)
+    return [(len(piece.lstrip("0")), piece.lstrip("0")) if i % 2 else (0, piece) for i, piece in enumerate(pieces)]
+
+
+def label(value: Any) -> str:
+    """A level as text: 12.0 is "12", and True is "TRUE"."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if value.is_integer() and abs(value) < 2**62 else f"{value:.15g}"
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    return str(value)
+
+
+def level_labels(levels: pd.Index) -> pd.Index:
+    """Levels as distinct strings. Those of `a:b` read "a_level:b_level"; a part with a colon is back-quoted."""
+    if isinstance(levels, pd.MultiIndex):
+        parts = [
+            np.array([_protect(label(value)) for value in values.tolist()], object)[codes]
+            for values, codes in zip(levels.levels, levels.codes, strict=True)
+        ]
+        return pd.Index([":".join(pair) for pair in zip(*parts, strict=True)], dtype=object)
+    return pd.Index([label(value) for value in levels.tolist()], dtype=object)
+
+
+def _protect(text: str) -> str:
+    return f"`{text.replace('`', '``')}`" if ":" in text or "`" in text else text

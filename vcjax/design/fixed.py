@@ -1,0 +1,79 @@
+"""The fixed-effects matrix, of full column rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from vcjax import memory
+from vcjax.design.algebra import TermList
+from vcjax.design.frame import Frame
+from vcjax.design.layout import Layout, Term, code_terms, make_layout, read_variables
+from vcjax.design.rank import Aliasing, find_aliasing
+from vcjax.design.traits import Stacking
+from vcjax.errors import DataError, TooLargeError
+
+MAX_COLUMNS = 10_000
+_COPIES = 4  # of X, alive at once during a fit
+
+
+class FixedPart(NamedTuple):
+    X: np.ndarray
+    triangle: np.ndarray
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    aliased: tuple[str, ...]
+    layout: Layout
+    aliasing: tuple[Aliasing, ...]  # one for each trait
+
+
+def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
+    values = read_variables(terms, frame)
+    widths = code_terms(terms, values)
+    _check_size(terms.intercept, widths, stacking)
+    layout = make_layout(terms.intercept, widths, values)
+    names, labels = layout.column_names(), layout.column_terms()
+    full = layout.matrix(values, len(frame))
+
+    aliasing, triangles = [], []
+    for trait in range(stacking.count):
+        own = full if stacking.count == 1 else full[stacking.record[stacking.trait == trait]]
+        found, triangle = find_aliasing(own, names)
+        if len(found.kept) >= len(own):
+            whose = f" of {stacking.responses[trait]}" if stacking.count > 1 else ""
+            raise DataError(
+                f"There are {len(own):,} usable rows{whose} for {len(names):,} fixed-effect columns, which leaves "
+                f"nothing to estimate a variance from. {_remedy(widths)}"
+            )
+        aliasing.append(found)
+        triangles.append(triangle)
+
+    return FixedPart(
+        X=stacking.spread([full[:, found.kept] if len(found.dropped) else full for found in aliasing]),
+        triangle=triangles[0] if stacking.count == 1 else block_diag(*triangles),
+        names=stacking.names([[names[j] for j in found.kept] for found in aliasing]),
+        terms=stacking.names([[labels[j] for j in found.kept] for found in aliasing]),
+        aliased=stacking.names([[names[j] for j in found.dropped] for found in aliasing]),
+        layout=layout,
+        aliasing=tuple(aliasing),
+    )
+
+
+def _check_size(intercept: bool, widths: dict[Term, int], stacking: Stacking) -> None:
+    rows, columns = len(stacking.record), min(10**18, (intercept + sum(widths.values())) * stacking.count)
+    if columns > MAX_COLUMNS:
+        raise TooLargeError(
+            f"The fixed effects would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. {_remedy(widths)}"
+        )
+    memory.require(8 * _COPIES * rows * columns, f"{rows:,} rows of {columns:,} fixed-effect columns", _remedy(widths))
+
+
+def _remedy(widths: dict[Term, int]) -> str:
+    widest = max(widths, key=widths.__getitem__, default=None)
+    if widest is None or widths[widest] < 3:
+        return "Use fewer fixed terms."
+    name = widest.label
+    return (
+        f"The term {name} makes {min(10**18, widths[widest]):,} of the columns. "
+        f"If it identifies groups, make it a random term: (1 | {name})."
+    )

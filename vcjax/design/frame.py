@@ -1,0 +1,144 @@
+"""The rows in use, and the checks that decide whether a column is numbers or labels."""
+
+import re
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vcjax.design.factors import Factor, from_numbers, label
+from vcjax.design.table import Table
+from vcjax.errors import DataError, VcjaxWarning
+
+_MANY_NUMBERS = 8  # distinct values; a text column with fewer is taken for a factor
+_PADDED = re.compile(r"\s*0[0-9]")
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?[0-9]+,[0-9]+\s*")
+
+
+class Frame:
+    """Some rows of a table. `state` holds what transforms learn from the fitted rows, to reuse on new ones."""
+
+    def __init__(self, table: Table, keep: np.ndarray, state: dict[str, Any], *, learning: bool = True) -> None:
+        self.table = table
+        self.rows = np.flatnonzero(keep)
+        self.state = state
+        self.learning = learning
+        self.groups: dict[tuple, Factor] = {}  # groupings already coded, which nested terms share
+        self._columns: dict[str, np.ndarray | Factor] = {}
+        self._inspected: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        return values if len(self.rows) == len(values) else values.take(self.rows)
+
+    def column(self, name: str) -> np.ndarray | Factor:
+        """A column that has no missing value in these rows."""
+        if name not in self._columns:
+            self._columns[name] = self.subset(self.table.column(name).values, name)
+        return self._columns[name]
+
+    def subset(self, values: np.ndarray | Factor, name: str) -> np.ndarray | Factor:
+        if isinstance(values, Factor):
+            return replace(values, codes=self.take(values.codes))
+        return self.finite(self.take(values), name)
+
+    def ids(self, name: str) -> Factor:
+        """A column of ids that may have missing values in these rows."""
+        values, missing = self.table.column(name)
+        if missing is None or isinstance(values, Factor):
+            return self.factor(self.column(name), name).compact()
+        factor = from_numbers(self.finite(self.take(np.where(missing, 0, values)), name))
+        return replace(factor, codes=np.where(self.take(missing), -1, factor.codes)).compact()
+
+    def place(self, mask: np.ndarray) -> str:
+        """Where the first marked row is, and how many more there are."""
+        more = int(mask.sum()) - 1
+        first = self.table.place(int(self.rows[mask.argmax()]))
+        return f"{first} and {more:,} more {'row' if more == 1 else 'rows'}" if more else first
+
+    def finite(self, values: np.ndarray, name: str) -> np.ndarray:
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
+            if infinite.any():
+                raise DataError(f"{name} is infinite at {self.place(infinite)}. Correct or remove such rows.")
+            undefined = np.isnan(values).reshape(len(values), -1).any(axis=1)
+            raise DataError(f"{name} is not a number at {self.place(undefined)}. Correct or remove such rows.")
+        return values
+
+    def numbers(self, values: np.ndarray | Factor, name: str) -> np.ndarray:
+        """The values as floats, where nothing but numbers will do."""
+        if not isinstance(values, Factor):
+            return values.astype(float, copy=False)
+        if values.kind == "category" or values.declared:
+            raise DataError(
+                f"{name} is categorical, but numbers are needed here. "
+                f"If its labels are numbers, as.numeric(as.character({name})) reads them."
+            )
+        numbers = values.level_numbers()[values.codes]
+        if (stray := np.isnan(numbers)).any():
+            raise DataError(f"{name} must be numeric, but {self._stray(values, stray)}.")
+        return self.finite(numbers, name)
+
+    def factor(self, values: np.ndarray | Factor, name: str) -> Factor:
+        """The values as labels."""
+        if not isinstance(values, Factor):
+            return from_numbers(self.finite(values, name))
+        if self.learning and values.levels.dtype.kind == "O" and not values.declared and name not in self._inspected:
+            self._inspected.add(name)
+            _warn_of_lookalikes(values.levels[values.used()].tolist(), name)
+        return values
+
+    def predictor(self, values: np.ndarray | Factor, name: str) -> np.ndarray | Factor:
+        """The values as a covariate or a factor, whichever they plainly are."""
+        if not isinstance(values, Factor) or (values.kind == "date" and not values.declared):
+            return self.finite(self.numbers(values, name), name)
+        if values.kind == "text" and not values.declared:
+            self._refuse_disguised_numbers(values.compact(), name)
+        return self.factor(values, name)
+
+    def _stray(self, text: Factor, stray: np.ndarray) -> str:
+        return f"holds {label(text.levels[text.codes[stray.argmax()]])[:60]!r} at {self.place(stray)}"
+
+    def _refuse_disguised_numbers(self, text: Factor, name: str) -> None:
+        numbers = text.level_numbers()
+        is_word = np.isnan(numbers)
+        n_words, n_numbers = int(is_word.sum()), int((~is_word).sum())
+        either = f"Write factor({name}) for categories or as.numeric({name}) for a covariate."
+        if not n_words:
+            if padded := next(filter(_PADDED.match, text.levels), None):
+                raise DataError(f"{name} holds zero-padded numbers such as {padded!r}, which may be codes. {either}")
+            if n_numbers >= _MANY_NUMBERS and (numbers != np.round(numbers)).any():
+                raise DataError(f"{name} holds numbers stored as text, such as {text.levels[0]!r}. {either}")
+            return
+        stray = is_word[text.codes]
+        if n_words >= _MANY_NUMBERS and all(map(_DECIMAL_COMMA.fullmatch, text.levels[is_word])):
+            raise DataError(
+                f"{name} looks like numbers with decimal commas: it {self._stray(text, stray)}. "
+                f"Read the file with a decimal comma, or write factor({name}) for categories."
+            )
+        many_numbers = n_numbers >= max(_MANY_NUMBERS, 2 * n_words) and stray.mean() < 0.5
+        rare_words = n_numbers >= 2 and stray.mean() <= 0.02
+        if many_numbers or rare_words:
+            raise DataError(
+                f"{name} is mostly numbers, but {self._stray(text, stray)}. "
+                f"Correct the value or mark it as missing, or write factor({name}) for categories."
+            )
+
+
+def _warn_of_lookalikes(levels: list[str], name: str) -> None:
+    folded = ["".join(level.casefold().split()) for level in levels]
+    if len(set(folded)) == len(folded):
+        return
+    first: dict[str, str] = {}
+    pairs = [
+        (first[key], level) for key, level in zip(folded, levels, strict=True) if first.setdefault(key, level) != level
+    ]
+    shown = "; ".join(f"{one!r} and {other!r}" for one, other in pairs[:3]) + ("; …" if len(pairs) > 3 else "")
+    warnings.warn(
+        f"Some levels of {name} differ only by letter case or spaces: {shown}. They are kept as different levels.",
+        VcjaxWarning,
+        stacklevel=2,
+    )

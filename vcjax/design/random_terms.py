@@ -1,0 +1,173 @@
+"""The index and the values of each random term."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from vcjax import memory
+from vcjax.design import labels
+from vcjax.design.expressions import Values, evaluate_factor
+from vcjax.design.factors import Factor, in_time_order, level_labels
+from vcjax.design.formula import RandomTerm
+from vcjax.design.frame import Frame
+from vcjax.design.groups import GroupedTerm
+from vcjax.design.layout import Layout, code_terms, make_layout, read_variables
+from vcjax.design.traits import Stacking
+from vcjax.design.types import RandomDesign
+from vcjax.errors import DataError, IdentifiabilityError, ModelError, TooLargeError, VcjaxWarning
+
+MAX_EFFECTS = 1_000  # for each level of one term
+_COPIES = 3  # of the values, alive at once during a fit
+
+
+def build_random(
+    terms: Sequence[GroupedTerm], frame: Frame, stacking: Stacking
+) -> tuple[tuple[RandomDesign, ...], list[Layout]]:
+    designs, layouts = [], []
+    reserved = 0
+    for grouped in terms:
+        term = grouped.term
+        variables, positions = _variables(term, frame, stacking)
+        widths = code_terms(term.effects, variables)
+        k = (term.effects.intercept + sum(widths.values())) * stacking.count * len(term.parts)
+        reserved += _reserve(term, k, len(stacking.record), reserved)
+        layout = make_layout(term.effects.intercept, widths, variables)
+
+        index, levels = _index(grouped, frame)
+        values = term_values(layout.matrix(variables, len(frame)), index, stacking)
+        columns = _columns(term, layout, stacking)
+        _check_values(term, columns, values)
+        unknown = index < 0
+        if unknown.any():
+            index[unknown] = 0
+            if grouped is next((other for other in terms if other.relationship), None) and unknown[:, 0].any():
+                warnings.warn(
+                    f"{term.name} is unknown (0, empty or NA) at {frame.place(unknown[:, 0])}. Such rows are kept "
+                    f"and get no effect from {term.text}, as suits an unknown parent. Otherwise remove them.",
+                    VcjaxWarning,
+                    stacklevel=2,
+                )
+        positions = positions if positions is not None and len(positions) == k else np.arange(k, dtype=float)
+        designs.append(
+            RandomDesign(
+                term.name,
+                term.structure,
+                columns,
+                positions,
+                stacking.repeat(index),
+                values,
+                levels,
+                grouped.relationship,
+            )
+        )
+        layouts.append(layout)
+    _check_names([grouped.term for grouped in terms], designs)
+    return tuple(designs), layouts
+
+
+def term_values(effects: np.ndarray, index: np.ndarray, stacking: Stacking) -> np.ndarray:
+    """(rows, parts, k) values from each record's effects. A part has its own columns, zero where its index is −1."""
+    effects = stacking.spread([effects] * stacking.count)
+    (rows, width), parts = effects.shape, index.shape[1]
+    if parts == 1 and index.min(initial=0) >= 0:
+        return effects[:, None, :]
+    values = np.zeros((rows, parts, parts * width), order="F")
+    for part, known in enumerate(stacking.repeat(index).T >= 0):
+        values[known, part, part * width : (part + 1) * width] = effects[known]
+    return values
+
+
+def _variables(term: RandomTerm, frame: Frame, stacking: Stacking) -> tuple[dict[str, Values], np.ndarray | None]:
+    if term.structure in ("ar1", "toep") and term.effects.terms and stacking.count * len(term.parts) > 1:
+        raise ModelError(
+            f"{term.text} cannot be combined with cbind() or joint(), because its effects would not lie on one "
+            "line of time. Use us, diag or cs."
+        )
+    if not term.over_time:
+        return read_variables(term.effects, frame), None
+    (node,) = term.effects.variables
+    time, positions = in_time_order(evaluate_factor(node, frame), str(node))
+    if len(positions) < 2:
+        raise DataError(f"{node} has only one value in the rows used, and {term.text} needs at least two.")
+    return {str(node): time}, positions
+
+
+def _reserve(term: RandomTerm, k: int, rows: int, reserved: int) -> int:
+    remedy = "The variable before the bar needs few distinct values, unless it is a numeric slope."
+    if k > MAX_EFFECTS:
+        raise TooLargeError(
+            f"{term.text} would have {min(k, 10**18):,} effects for each level of {term.name}, "
+            f"and the limit is {MAX_EFFECTS:,}. {remedy}"
+        )
+    if term.over_time:
+        remedy += " For correlation over time, residual= needs no such table."
+    size = 8 * _COPIES * rows * len(term.parts) * k
+    memory.require(reserved + size, f"{term.text}, with {k:,} effects in each of {rows:,} rows,", remedy)
+    return size
+
+
+def _index(grouped: GroupedTerm, frame: Frame) -> tuple[np.ndarray, pd.Index]:
+    """(records, parts) positions among the term's levels, −1 for an unknown parent."""
+    factors = [part.read(frame) for part in grouped.parts]
+    if len(factors[0].levels) < 2:
+        found = "".join(f"only one level, {text!r}," for text in level_labels(factors[0].levels)) or "no known level"
+        raise DataError(
+            f"The grouping factor {grouped.term.name} has {found} in the rows used. "
+            f"A variance between groups needs at least two; remove {grouped.term.text}."
+        )
+    if grouped.relationship is None:
+        return factors[0].codes.astype(np.int32)[:, None], factors[0].levels
+    known = grouped.relationship.labels
+    index = np.empty((len(frame), len(factors)), np.int32)
+    for part, (factor, nodes) in enumerate(zip(factors, grouped.term.parts, strict=True)):
+        owner = f"the relationship for {':'.join(node.title for node in nodes)}"
+        positions = labels.match(related_ids(factor), known, owner)
+        index[:, part] = np.append(positions, -1)[factor.codes]
+    return index, known
+
+
+def related_ids(factor: Factor) -> pd.Index:
+    """The levels as one column of ids, to look up in a relationship."""
+    return level_labels(factor.levels) if isinstance(factor.levels, pd.MultiIndex) else factor.levels
+
+
+def _columns(term: RandomTerm, layout: Layout, stacking: Stacking) -> tuple[str, ...]:
+    axes = [[nodes[0].title for nodes in term.parts]] if len(term.parts) > 1 else []
+    if stacking.count > 1:
+        axes.append(list(stacking.responses))
+    if layout.terms or not axes:
+        axes.append(layout.column_names("Intercept"))
+    names = axes[0]
+    for axis in axes[1:]:
+        names = [f"{name}:{inner}" for name in names for inner in axis]
+    return tuple(names)
+
+
+def _check_values(term: RandomTerm, columns: tuple[str, ...], values: np.ndarray) -> None:
+    for j, column in enumerate(columns):
+        low, high = values[:, :, j].min(), values[:, :, j].max()
+        if low == high == 0:
+            raise DataError(f"The column {column} of {term.text} is zero in every row used, so it has no variance.")
+        if not (np.isfinite(low) and np.isfinite(high)):
+            raise DataError(f"The values of {column} in {term.text} are too large to compute with. Rescale them.")
+
+
+def _check_names(terms: Sequence[RandomTerm], designs: Sequence[RandomDesign]) -> None:
+    owners: dict[tuple, RandomTerm] = {}
+    for term, design in zip(terms, designs, strict=True):
+        if design.name == "Residual":
+            raise IdentifiabilityError(
+                f"The component of {term.text} would share the name Residual with the residual variance. "
+                "Rename the column, or write factor(Residual)."
+            )
+        for column in design.columns:
+            name = design.name if design.columns == ("Intercept",) else f"{design.name}[{column}]"
+            for key in ((name,), (frozenset(term.parts[0]), column)):
+                if (earlier := owners.setdefault(key, term)) is not term:
+                    raise IdentifiabilityError(
+                        f"{earlier.text} and {term.text} both give {design.name} a variance for {column} "
+                        f"(the component {name}), and the two cannot be told apart. Keep it in one term; "
+                        "0 + before the effects leaves out an intercept."
+                    )

@@ -1,0 +1,103 @@
+"""Find the columns of X that earlier columns determine, in a way that does not depend on units or origins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from vcjax.errors import DataError
+
+_COLLINEAR = 1e-7  # of a column's own variation; R applies the same number to its length
+_ROUNDING = 1e-13  # of the length of the columns that cancel
+
+
+@dataclass(frozen=True)
+class Aliasing:
+    """In the fitted rows, X[:, dropped] = X[:, kept] @ combinations."""
+
+    kept: np.ndarray
+    dropped: np.ndarray
+    combinations: np.ndarray  # (kept, dropped)
+    scales: np.ndarray  # (dropped,) the typical size of an entry
+
+    def violated(self, X: np.ndarray) -> np.ndarray:
+        """The rows that break those relations, so that their mean cannot be estimated."""
+        if not len(self.dropped):
+            return np.zeros(len(X), bool)
+        kept = X[:, self.kept]
+        slack = 1e-5 * self.scales + 1e-10 * (np.abs(kept) @ np.abs(self.combinations))
+        return (np.abs(X[:, self.dropped] - kept @ self.combinations) > slack).any(axis=1)
+
+
+def find_aliasing(X: np.ndarray, names: list[str]) -> tuple[Aliasing, np.ndarray]:
+    """Which columns to keep, and the triangle R of their QR decomposition."""
+    R = _triangle(X)
+    if not np.isfinite(R).all():
+        name = names[int(np.isfinite(R).all(axis=0).argmin())]
+        raise DataError(f"The values of {name} are too large to compute with. Rescale them.")
+    lengths = np.hypot.reduce(R, axis=0, initial=0.0)
+    units = np.where(lengths > 0, lengths, 1.0)
+    R /= units
+
+    kept: list[int] = []
+    scales: dict[int, float] = {}
+    weakest = 1.0
+    for j in range(X.shape[1]):
+        rank = len(kept)
+        novel = float(np.linalg.norm(R[rank : j + 1, j]))  # the share that the kept columns do not explain
+        aliased = novel <= _COLLINEAR and novel <= _COLLINEAR * _variation(X[:, j] / units[j])
+        if not aliased and novel * weakest <= 100 * _ROUNDING:
+            weights = _solve(R[:rank, kept], R[:rank, j])
+            aliased = novel <= _ROUNDING * np.sqrt(1 + weights @ weights)
+        if aliased:
+            R[rank:, j] = 0
+            scales[j] = lengths[j] * _variation(X[:, j] / units[j]) / np.sqrt(len(X))
+        else:
+            if rank < j:
+                _reflect(R[rank : j + 1, j:])
+            kept.append(j)
+            weakest = min(weakest, novel)
+
+    dropped = list(scales)
+    top = R[: len(kept)]
+    triangle = top[:, kept]
+    combinations = _solve(triangle, top[:, dropped]) * units[dropped] / units[kept, None]
+    triangle *= units[kept] * np.sign(triangle.diagonal())[:, None]
+    return Aliasing(np.array(kept, int), np.array(dropped, int), combinations, np.array([*scales.values()])), triangle
+
+
+def _solve(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return solve_triangular(triangle, right, check_finite=False) if right.size else right
+
+
+def _variation(column: np.ndarray) -> float:
+    """The length of a unit column about the mean of its non-zero entries, which ignores an offset within a group.
+
+    An indicator has no such variation, and counts at its full length.
+    """
+    entries = column[column != 0]
+    spread = float(np.linalg.norm(entries - entries.mean())) if len(entries) else 0.0
+    return spread if spread > _ROUNDING else 1.0
+
+
+def _reflect(block: np.ndarray) -> None:
+    """A Householder reflection, in place, that clears the first column below its first entry."""
+    v = block[:, 0].copy()
+    v[0] += np.copysign(np.linalg.norm(v), v[0])
+    block -= np.outer(v, v @ block * (2 / (v @ v)))
+    block[1:, 0] = 0
+
+
+def _triangle(X: np.ndarray) -> np.ndarray:
+    """Householder QR over slices of rows, which stay in cache and keep rounding errors from adding up."""
+    n, p = X.shape
+    step = max(4096, 16 * p)
+    while n > step and p:
+        X = np.concatenate([_householder(X[start : start + step]) for start in range(0, n, step)])
+        n = len(X)
+    return _householder(X) if p else np.zeros((0, 0))
+
+
+def _householder(X: np.ndarray) -> np.ndarray:
+    factored = lapack.dgeqrf(X, lwork=64 * X.shape[1])[0]
+    return np.triu(factored[: X.shape[1]])

@@ -1,0 +1,144 @@
+"""The `residual=` option: which rows are correlated, and which row of the covariance each one takes."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vcjax.design.expressions import evaluate_factor, evaluate_grouping
+from vcjax.design.factors import Factor, in_time_order, label, level_labels
+from vcjax.design.formula import bind_names, check_structure, groupings
+from vcjax.design.frame import Frame
+from vcjax.design.syntax import Node, parse
+from vcjax.design.table import Table
+from vcjax.design.traits import Stacking
+from vcjax.design.types import ResidualDesign
+from vcjax.errors import DataError, ModelError, OptionError, TooLargeError
+
+MAX_TIMES = 10_000
+MAX_VARIANCES = 1_000  # columns of diag and us, each of which has parameters of its own
+
+_EXAMPLES = '"diag(group)" or "ar1(time | id)"'
+
+
+@dataclass(frozen=True)
+class ResidualTerm:
+    text: str
+    structure: str
+    time: tuple[Node, ...]  # empty: the position of the row within its block, or the trait under cbind()
+    block: tuple[Node, ...]  # empty: one block, or none for diag
+
+    def names(self) -> Iterator[str]:
+        for node in (*self.time, *self.block):
+            yield from node.names()
+
+
+def read_residual(text: str | None, table: Table, structures: Collection[str], traits: int) -> ResidualTerm | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise OptionError(f"residual must be text such as {_EXAMPLES}, not {type(text).__name__}.")
+    tree = parse(text)
+    if tree.kind == "prefix" and tree.value == "~":
+        tree = tree.args[0]
+    if tree.kind != "call" or len(tree.args) != 1:
+        raise tree.error(f"residual must be one structure, such as {_EXAMPLES}.")
+    check_structure(tree, structures)
+    structure = tree.value
+    if traits > 1:
+        if str(tree) != "diag(trait)":
+            raise ModelError(
+                f"residual={text!r} cannot be combined with cbind(). The residuals of a record are correlated "
+                'freely between traits by default, and independent with residual="diag(trait)".'
+            )
+        return ResidualTerm(text, structure, (), ())
+
+    inner = bind_names(tree.args[0].unwrapped(), table)
+    if not inner.is_chain("|"):
+        variables = _one_term(inner)
+        return ResidualTerm(text, structure, *(((), variables) if structure == "cs" else (variables, ())))
+    if len(inner.args) > 2:
+        raise inner.args[2].error("A residual structure has only one bar.")
+    left, right = inner.args
+    block = _one_term(right)
+    if left.kind == "number" and left.value == "1":
+        if structure == "diag":
+            raise left.error(f"For one variance for each level write diag({right}).")
+        return ResidualTerm(text, structure, (), block)
+    if left.is_chain("+") and len(left.args) == 2 and str(left.args[0]) == "0":
+        left = left.args[1]
+    elif left.is_chain("-") and len(left.args) == 2 and str(left.args[1]) == "1":
+        left = left.args[0]
+    return ResidualTerm(text, structure, _one_term(left), () if structure == "diag" else block)
+
+
+def _one_term(node: Node) -> tuple[Node, ...]:
+    if node.kind != "number":
+        first, *others = groupings(node)
+        if not others:
+            return first
+    raise node.error(f"One column, or an interaction a:b, is needed here, as in {_EXAMPLES}.")
+
+
+def build_residual(term: ResidualTerm | None, frame: Frame, stacking: Stacking) -> ResidualDesign | None:
+    if stacking.count > 1:
+        structure, block = ("us", stacking.record.astype(np.int32)) if term is None else ("diag", None)
+        return ResidualDesign(structure, stacking.responses, np.arange(float(stacking.count)), stacking.trait, block)
+    if term is None:
+        return None
+
+    blocks = evaluate_grouping(term.block, frame) if term.block else None
+    block = np.zeros(len(frame), np.int32) if blocks is None else blocks.codes.astype(np.int32)
+    if len(term.time) == 1 and term.structure != "diag":
+        time, positions = in_time_order(evaluate_factor(term.time[0], frame), str(term.time[0]))
+    else:
+        time = evaluate_grouping(term.time, frame) if term.time else _order_within(block)
+        positions = np.arange(len(time.levels), dtype=float)
+    _check_size(term, len(positions))
+    if term.structure != "diag" and term.time:
+        _check_repeats(term, time, block, blocks, frame)
+    columns = tuple(level_labels(time.levels))
+    return ResidualDesign(
+        term.structure, columns, positions, time.codes.astype(np.int32), None if term.structure == "diag" else block
+    )
+
+
+def _order_within(block: np.ndarray) -> Factor:
+    sizes = np.bincount(block)
+    order = np.empty(len(block), np.intp)
+    order[np.argsort(block, kind="stable")] = np.arange(len(block)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return Factor(order, pd.RangeIndex(1, sizes.max() + 1), "number")
+
+
+def _title(nodes: tuple[Node, ...]) -> str:
+    return ":".join(node.title for node in nodes)
+
+
+def _check_size(term: ResidualTerm, k: int) -> None:
+    limit = MAX_VARIANCES if term.structure in ("us", "diag") else MAX_TIMES
+    if k > limit:
+        what = f"distinct values of {_title(term.time)}" if term.time else f"rows for one {_title(term.block)}"
+        raise TooLargeError(f"residual={term.text!r} has {k:,} {what}, and the limit is {limit:,}. Use coarser values.")
+    if k < 2 and term.structure != "diag":
+        what = f"{_title(term.time)} has only one value" if term.time else f"each {_title(term.block)} has only one row"
+        raise DataError(f"residual={term.text!r} has nothing to correlate: {what}.")
+
+
+def _check_repeats(term: ResidualTerm, time: Factor, block: np.ndarray, blocks: Factor | None, frame: Frame) -> None:
+    cells = block.astype(np.int64) * len(time.levels) + time.codes
+    if np.diff(np.sort(cells)).all():
+        return
+    row = int(pd.Index(cells).duplicated().argmax())
+    when = f"{_title(term.time)} = {level_labels(time.levels)[time.codes[row]]}"
+    places = " and ".join(frame.table.place(int(at)) for at in frame.rows[cells == cells[row]][:2])
+    if blocks is None:
+        raise DataError(
+            f"{when} occurs more than once, at {places}. residual={term.text!r} takes all rows as one series; "
+            f"name the subject with {term.structure}({_title(term.time)} | id)."
+        )
+    subject = label(level_labels(blocks.levels[[block[row]]])[0])
+    raise DataError(
+        f"{_title(term.block)} {subject!r} has {when} more than once, at {places}. "
+        f"residual={term.text!r} allows one row for each subject and time."
+    )
