@@ -98,12 +98,12 @@ def _by_columns(parents: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     animals = np.flatnonzero((parents >= 0).all(axis=1))
     sires, dams = parents[animals].T
     uses = np.bincount(parents[animals].ravel(), minlength=len(parents))
-    pivots = np.where(uses[sires] >= uses[dams], sires, dams)
+    pivots = np.asarray(np.where(uses[sires] >= uses[dams], sires, dams))
     order = np.argsort(pivots, kind="stable")
     animals, pivots, mates = animals[order], pivots[order], (sires + dams - pivots)[order]
     distinct, starts = np.unique(pivots, return_index=True)
     starts = np.append(starts, len(pivots))
-    size = int(np.clip(_CELLS // max(np.count_nonzero(uses), 1), 4, _BLOCK))
+    size = int(np.clip(_CELLS // max(int(np.count_nonzero(uses)), 1), 4, _BLOCK))
     for begin, end in pairwise(np.searchsorted(distinct, bounds)):
         for first in range(begin, end, size):
             block = slice(starts[first], starts[min(first + size, end)])

@@ -1,5 +1,6 @@
 """Relationships given as matrices: a dense kernel, a sparse inverse, or one built from genotypes."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from scipy import sparse
 from vcjax import memory
 from vcjax.design import labels as ids_
 from vcjax.design.types import DenseRelationship, SparseRelationship
-from vcjax.errors import DataError, OptionError
+from vcjax.errors import DataError, OptionError, VcjaxWarning
 
 _TILE = 256
 _ASYMMETRY = 1e-5  # of the largest entry: what six printed digits can cause
-_NEGATIVE = 0.05  # of the mean diagonal: the most negative eigenvalue that rounding or missing calls may explain
+# Negative eigenvalues, over the mean diagonal. Averaging each pair over the markers that both have gives about
+# −r / (1 − r) when a share r of calls is missing.
+_SLIGHT, _CLEAR = 0.05, 0.2
 _SCALINGS = {"vanraden": "vanraden", "standardised": "standardised", "centred": "centred"}
 _SCALINGS |= {"standardized": "standardised", "centered": "centred"}
 _CHUNK = 2**23  # genotypes held at a time
@@ -75,7 +78,9 @@ class SparseInverse:
         return f"<SparseInverse of {len(self):,} levels>"
 
 
-def genomic_relationship(genotypes: Any, ids: Any = None, *, scaling: str = "vanraden") -> pd.DataFrame:
+def genomic_relationship(
+    genotypes: Any, ids: Any = None, *, scaling: str = "vanraden", min_maf: float = 0.0, max_missing: float = 1.0
+) -> pd.DataFrame:
     """The relationship matrix of individuals (rows) from their allele counts, 0 to 2, at markers (columns).
 
     `genotypes` is an array, a DataFrame indexed by id, or the path of a PLINK .bed file. It is read in chunks of
@@ -85,7 +90,8 @@ def genomic_relationship(genotypes: Any, ids: Any = None, *, scaling: str = "van
     - "standardised": the mean over markers of zz' / 2p(1 − p), as in GCTA;
     - "centred": the mean over markers of zz', as in `gemma -gk 1`.
 
-    Markers with no variation in their calls are left out.
+    A marker is left out if its calls do not vary, if its minor allele's frequency is below `min_maf`, or if more
+    than the share `max_missing` of its calls are missing. GEMMA's defaults for these are 0.01 and 0.05.
 
     >>> genomic_relationship([[0, 2], [2, 0]], ["a", "b"]).loc["a"].tolist()
     [2.0, -2.0]
@@ -94,6 +100,8 @@ def genomic_relationship(genotypes: Any, ids: Any = None, *, scaling: str = "van
 
     if scaling not in _SCALINGS:
         raise OptionError(f"scaling must be 'vanraden', 'standardised' or 'centred', not {scaling!r}.")
+    if not (0 <= min_maf <= 0.5 and 0 <= max_missing <= 1):
+        raise OptionError(f"min_maf must lie in [0, 0.5] and max_missing in [0, 1], not {min_maf} and {max_missing}.")
     scaling = _SCALINGS[scaling]
     source, own_ids = _genotype_source(genotypes)
     n, markers = source.shape
@@ -101,14 +109,14 @@ def genomic_relationship(genotypes: Any, ids: Any = None, *, scaling: str = "van
     memory.require(8.0 * n * n + 24 * _CHUNK, f"A relationship matrix of {n:,} individuals", "Use fewer individuals.")
     total, divisor, step = np.zeros((n, n), order="F"), 0.0, max(1, _CHUNK // n)
     for start in range(0, markers, step):
-        z, variance = _centred(source[:, start : start + step], start, index)
+        z, variance = _centred(source[:, start : start + step], start, index, min_maf, max_missing)
         if scaling == "standardised":
             z /= np.sqrt(variance)
         divisor += variance.sum() if scaling == "vanraden" else len(variance)
         if len(variance):
             total = dsyrk(1.0, z, beta=1.0, c=total, overwrite_c=True)
     if not divisor:
-        raise DataError("No marker varies between the individuals, so the genotypes give no relationship.")
+        raise DataError("No marker varies between the individuals and passes the filters, so there is no relationship.")
     total /= divisor
     return pd.DataFrame(mirror_lower(total.T), index=index, columns=index, copy=False)
 
@@ -149,10 +157,12 @@ class _Columns:
         return self.table.iloc[key]
 
 
-def _centred(chunk: Any, start: int, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """The varying markers of a chunk less their means, with zero for a missing call, and their 2p(1 − p)."""
+def _centred(
+    chunk: Any, start: int, index: pd.Index, min_maf: float, max_missing: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The usable markers of a chunk less their means, with zero for a missing call, and their 2p(1 − p)."""
     if isinstance(chunk, np.ma.MaskedArray):
-        chunk = chunk.astype(np.float64).filled(np.nan)
+        chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
     z = np.array(_numbers(chunk.toarray() if sparse.issparse(chunk) else chunk, "The genotypes"), order="F")
     low, high = np.fmin.reduce(z, axis=0), np.fmax.reduce(z, axis=0)
     if (low < 0).any() or (high > 2).any():
@@ -161,14 +171,14 @@ def _centred(chunk: Any, start: int, index: pd.Index) -> tuple[np.ndarray, np.nd
             f"Genotypes must be allele counts from 0 to 2, but {str(index[row])!r} has {z[row, column]:g} at marker "
             f"{start + column + 1}. Write missing calls as NaN, and add 1 to a −1/0/1 coding."
         )
-    if not (varies := high > low).all():
-        z = np.asfortranarray(z[:, varies])
     missing = np.isnan(z)
     z[missing] = 0.0
-    mean = z.sum(axis=0) / (len(z) - missing.sum(axis=0))
+    absent = missing.sum(axis=0)
+    mean = z.sum(axis=0) / np.maximum(len(z) - absent, 1)
     z -= mean
     z[missing] = 0.0
-    return z, mean * (1 - mean / 2)
+    kept = (high > low) & (np.minimum(mean, 2 - mean) / 2 >= min_maf) & (absent / len(z) <= max_missing)
+    return z if kept.all() else np.asfortranarray(z[:, kept]), (mean * (1 - mean / 2))[kept]
 
 
 def _numbers(matrix: Any, what: str) -> np.ndarray:
@@ -251,8 +261,6 @@ def _symmetric(values: np.ndarray, index: pd.Index) -> np.ndarray:
 
 
 def _check_definite(values: np.ndarray, index: pd.Index) -> None:
-    from scipy.linalg.lapack import spotrf
-
     n, diagonal = len(values), values.diagonal()
     if diagonal.min() < -_ASYMMETRY * diagonal.max():
         raise DataError(
@@ -264,18 +272,33 @@ def _check_definite(values: np.ndarray, index: pd.Index) -> None:
             "The kernel's diagonal is zero, so it is not a positive semi-definite covariance. Is it a distance matrix?"
         )
     memory.require(12.0 * n * n, f"A kernel of {n:,} levels", "Use fewer levels, or give a sparse inverse.")
-    # The ridge is far above single precision's rounding, which halves the time and memory of the test.
-    shifted = np.empty((n, n), np.float32)
-    with np.errstate(over="ignore"):
-        np.multiply(values, 1 / diagonal.mean(), out=shifted, casting="same_kind")
-    shifted.flat[:: n + 1] += _NEGATIVE
-    factor, failed_at = spotrf(shifted.T, lower=True, overwrite_a=True, clean=False)
-    if failed_at or not np.isfinite(factor.diagonal()).all():
+    if _first_failure(values, _SLIGHT) is None:
+        return
+    if (row := _first_failure(values, _CLEAR)) is not None:
         raise DataError(
-            f"The kernel is not positive semi-definite: it has an eigenvalue below −{_NEGATIVE} times its mean "
-            f"diagonal, already in the rows up to {str(index[failed_at - 1])!r}. Check that it is a covariance and "
+            f"The kernel is not positive semi-definite: it has an eigenvalue below −{_CLEAR} times its mean "
+            f"diagonal, already in the rows up to {str(index[row])!r}. Check that it is a covariance and "
             "that its rows and columns are in the same order, or rebuild it with vcjax.genomic_relationship."
         )
+    warnings.warn(
+        f"The kernel has an eigenvalue between −{_CLEAR} and −{_SLIGHT} times its mean diagonal, as many missing "
+        "genotypes can cause. vcjax.genomic_relationship builds one without negative eigenvalues.",
+        VcjaxWarning,
+        stacklevel=3,
+    )
+
+
+def _first_failure(values: np.ndarray, ridge: float) -> int | None:
+    """The row at which the Cholesky factorisation of the scaled matrix plus a ridge breaks down, if it does."""
+    from scipy.linalg.lapack import spotrf
+
+    # The ridge is far above single precision's rounding, which halves the time and memory of the test.
+    shifted = np.empty(values.shape, np.float32)
+    with np.errstate(over="ignore"):
+        np.multiply(values, 1 / values.diagonal().mean(), out=shifted, casting="same_kind")
+    shifted.flat[:: len(values) + 1] += ridge
+    factor, failed_at = spotrf(shifted.T, lower=True, overwrite_a=True, clean=False)
+    return failed_at - 1 if failed_at or not np.isfinite(factor.diagonal()).all() else None
 
 
 def _both_triangles(matrix: sparse.csr_array, index: pd.Index) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """Ids as labels: the one rule for when two values name the same thing."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sized
 from itertools import islice
 from typing import Any
@@ -11,6 +12,10 @@ import pandas as pd
 from vcjax.errors import DataError
 
 _WHOLE = re.compile(r"(-?[1-9][0-9]*|0)\.0+")
+_EXPONENT = re.compile(r"[0-9](\.[0-9]+)?[eE]\+(0[0-9]|1[0-4])")  # R writes the id 100000 as 1e+05
+# A long tag that has been through a spreadsheet or a float, such as 1.23457E+16.
+_ROUNDED = re.compile(r"[1-9][.,][0-9]{1,5}E\+1[1-4]|[1-9]([.,][0-9]+)?[eE]\+(1[5-9]|2[0-9])")
+_GROUPING = re.compile(r"(?<=[0-9])[.,'’\s](?=[0-9]{3})")
 _PADDING = re.compile(r"(?<![0-9])0+(?=[0-9])")
 _UNKNOWN = frozenset({"", ".", "*", "-", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "None", "<NA>"})
 
@@ -87,13 +92,14 @@ def comparable(*labels: pd.Index) -> tuple[pd.Index, ...]:
 
 
 def near_miss(lacking: pd.Index, known: pd.Index) -> str:
-    """A sentence on one of `lacking` that is in `known` but for zero-padding or letter case, or ""."""
+    """A sentence on one of `lacking` that is in `known` but for zero-padding, case or digit grouping, or ""."""
     if lacking.dtype.kind == known.dtype.kind == "i":
         return ""
-    loose = {_PADDING.sub("", str(label)).casefold(): str(label) for label in lacking.tolist()}
+    loose = {_loose(str(label)): str(label) for label in lacking.tolist()}
     for label in map(str, known.tolist()):
-        if (other := loose.get(_PADDING.sub("", label).casefold())) is not None:
+        if (other := loose.get(_loose(label))) is not None:
             cause = "letter case" if other.casefold() == label.casefold() else "leading zeros"
+            cause = cause if _GROUPING.findall(other) == _GROUPING.findall(label) else "digit grouping"
             return f"{other!r} and {label!r} differ in {cause}, so they are different ids: write them alike."
     return ""
 
@@ -118,6 +124,10 @@ def as_series(values: Any) -> pd.Series:
     return pd.Series(np.asarray(values)) if hasattr(values, "dtype") else pd.Series(list(values), dtype=object)
 
 
+def _loose(label: str) -> str:
+    return _PADDING.sub("", _GROUPING.sub("", label)).casefold()
+
+
 def _text(labels: pd.Index) -> pd.Index:
     return pd.Index(list(map(str, labels.tolist())), dtype=str) if labels.dtype.kind == "i" else labels
 
@@ -125,6 +135,16 @@ def _text(labels: pd.Index) -> pd.Index:
 def _label(value: Any) -> str:
     if isinstance(value, str):
         text = value.strip()
+        if not text.isascii():
+            text = unicodedata.normalize("NFKC" if text.isdecimal() else "NFC", text)
+        if "+" in text:
+            if _ROUNDED.fullmatch(text):
+                raise DataError(
+                    f"The id {text!r} looks like a long number that has been rounded. "
+                    "Export the file again with the column formatted as text."
+                )
+            if _EXPONENT.fullmatch(text) and float(text).is_integer():
+                return str(int(float(text)))
         return whole[1] if text.endswith("0") and "." in text and (whole := _WHOLE.fullmatch(text)) else text
     if isinstance(value, bytes):
         return _label(value.decode(errors="backslashreplace"))

@@ -21,7 +21,7 @@ _NAMES = {
     "sire": "sire father fath dad pat paternal pid male maleparent parent1 par1 p1 vater pere padre",
     "dam": "dam mother moth mum mom mat maternal mid female femaleparent parent2 par2 p2 mutter mere madre",
 }
-_PLACEHOLDER = re.compile(r"-[0-9]+|unk(nown)?|missing|none|null|na|nan", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"-[0-9]+|unk(nown)?|missing|none|null|na|nan|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 class Pedigree:

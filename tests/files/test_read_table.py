@@ -1,0 +1,234 @@
+import bz2
+import copy
+import gzip
+import io
+import lzma
+import sys
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from vcjax.errors import FileError, OptionError, TooLargeError, VcjaxError, VcjaxWarning
+from vcjax.files import read_pedigree, read_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CLEAN = "y,day,site\n249.56,0,Søby\n258.7,1,Søby\n-3.25,2,Ås\n"
+EXPECTED = {"y": [249.56, 258.7, -3.25], "day": [0, 1, 2], "site": ["Søby", "Søby", "Ås"]}
+HEADER, BODY = CLEAN.split("\n", 1)
+
+
+def read(content, **options):
+    return read_table(io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options)
+
+
+def numbered(header, pattern):
+    return header + "\n" + "".join(pattern.format(i, row) + "\n" for i, row in enumerate(BODY.split(), 1))
+
+
+FORMS = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "aligned": CLEAN.replace(",", "   ").replace("\n", " \n  "),
+    "tabs and spaces": CLEAN.replace(",", "\t", 3).replace(",", " "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "decimal commas, spaces": CLEAN.replace(",", " ").replace(".", ","),
+    "decimal commas, quoted": HEADER + '\n"249,56",0,Søby\n"258,7",1,Søby\n"-3,25",2,Ås\n',
+    "spaces around": CLEAN.replace(",", " , "),
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r").rstrip(),
+    "title": "Trial of 2020\n\n" + CLEAN,
+    "padded title": "Trial,,\n,,\n" + CLEAN + ",,\n",
+    "comment": "# made by hand, twice, today\n" + CLEAN,
+    "title as wide as the table": "Trial of sites\n\n" + CLEAN.replace(",", " "),
+    "details": "Exported:,today\nRows:,3\n\n" + CLEAN,
+    "group names": "Measured,,Design\n" + CLEAN,
+    "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
+    "fence": f"```csv\n{CLEAN}```\n",
+    "empty rows": CLEAN.replace("\n", "\n\n  \n"),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "trailing separator below the header": numbered(HEADER, "{1},"),
+    "trailing separator in one row": CLEAN.replace("Ås", "Ås,"),
+    "write.csv": numbered('"",' + HEADER, '"{}",{}'),
+    "write.table": numbered(HEADER, '"{}",{}').replace(",", " "),
+    "typed": CLEAN.replace("-", "−").replace(",1,", ",１,").replace(",2,", ",2.0,"),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms_give_the_clean_table(form):
+    pd.testing.assert_frame_equal(read(FORMS[form]), pd.DataFrame(EXPECTED))
+
+
+def test_sources(tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_bytes(CLEAN.encode())
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode())))
+    for source in (tmp_path / "a.csv", str(tmp_path / "a.csv"), "-", io.StringIO(CLEAN)):
+        assert read_table(source).to_dict("list") == EXPECTED
+    for source in (tmp_path, tmp_path / "absent.csv"):
+        with pytest.raises(FileError, match="Cannot read"):
+            read_table(source)
+    monkeypatch.setenv("VCJAX_MEMORY_GB", "1e-8")
+    with pytest.raises(TooLargeError):
+        read_table(tmp_path / "a.csv")
+
+
+def test_a_code_page_is_not_guessed_silently():
+    with pytest.warns(VcjaxWarning, match="line 2 .* --encoding"):
+        assert read(CLEAN.encode("cp1252")).to_dict("list") == EXPECTED
+    assert read("g,y\nŁódź,1\n".encode("cp1250"), encoding="cp1250").g[0] == "Łódź"
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "options", "expected"),
+    [
+        (BODY.replace(",", " "), "--names", {"names": "y,day,site"}, EXPECTED),
+        ("a;b\n1,234;1\n2,500;2\n", "--decimal", {"decimal": ","}, {"a": [1.234, 2.5], "b": [1, 2]}),
+        ("a;b\n1,234;1\n2,500;2\n", "--decimal", {"decimal": "."}, {"a": [1234, 2500], "b": [1, 2]}),
+        ("a;b\n1.234;1,5\n", "--decimal", {"decimal": ","}, {"a": [1234], "b": [1.5]}),
+        (f"{HEADER}\nms,d,\n{BODY}", "--skip 2", {"skip": 2, "names": list(EXPECTED)}, EXPECTED),
+        ("g,2019\na,1\nb,2\n", "--skip 0", {"skip": 0}, {"g": ["a", "b"], "2019": [1, 2]}),
+    ],
+)
+def test_ambiguity_names_the_flag_that_settles_it(content, flag, options, expected):
+    with pytest.raises(FileError, match=flag):
+        read(content)
+    assert read(content, **options).to_dict("list") == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "1,2\n", "line 5: 2 fields"),
+        (CLEAN + "\n1,2,a,b\n", "line 6: 4 fields"),
+        (CLEAN + '1,2,"a,b"\n1,2\n', "line 6: 2 fields"),
+        (CLEAN + "1,2,a,b\n1,2\n", "line 5: 4 fields"),
+        (f"{HEADER}\n1,2\n{BODY}", "line 2: 2 fields"),
+        (CLEAN.replace(",", " ") + "1 2\n", "line 5: 2 fields"),
+        (CLEAN + '1,2,"a\n3,4,b\n', "line 5: a quotation mark"),
+        (CLEAN + '1,2,"a\n3,4,"b"\n', "line 5: a quotation mark"),
+        (CLEAN.replace(".", ","), "decimal commas"),
+        ("a,a\n1,2\n", "more than one column"),
+        (HEADER, "no rows"),
+        ("", "empty"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table"),
+        (b"PK\x03\x04 and no more", "workbook"),
+        (b"PAR1\x15 and no more", "Cannot read"),
+    ],
+)
+def test_faults(content, message):
+    with pytest.raises(FileError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sep": "ab"}, {"decimal": ";"}, {"encoding": "x"}, {"skip": -1}, {"names": "a,a"}]
+)
+def test_bad_options(options):
+    with pytest.raises(OptionError):
+        read(CLEAN, **options)
+
+
+@pytest.mark.parametrize("above", [0, 3000], ids=["at the top", "far down"])
+@pytest.mark.parametrize(
+    ("name", "ids"),
+    [
+        ("g", ["007", "7"]),
+        ("g", ["12345678901234567", "12345678901234568"]),
+        ("g", ["1e5", "2E3"]),
+        ("id", ["1.10", "1.1"]),
+        ("plotID", ["1.10", "1.2"]),
+    ],
+)
+def test_ids_stay_text(name, ids, above):
+    for gap in ("", "NA,1\n"):
+        table = read(f"{name},y\n" + "5,1\n" * above + gap + "".join(f"{each},1\n" for each in ids))
+        assert table[name].tolist()[-2:] == ids
+
+
+def test_two_spellings_of_a_number_get_a_warning():
+    with pytest.warns(VcjaxWarning, match="stay apart"):
+        assert read("g,y\n" + "1.1,1\n1.10,2\n" * 2).g.nunique() == 2
+    with pytest.warns(VcjaxWarning, match="one number"):
+        assert read("g,y\n1.1,1\n1.10,2\n").g.tolist() == [1.1, 1.1]
+    assert read("g,y\n1.1,1\n1.10,2\n", text=["G", "other"]).g.tolist() == ["1.1", "1.10"]
+
+
+def test_missing_values():
+    table = read("y,x,g\n1.5,-9,a\nNA,1,-9\n.,2, NA \n,3,None\n-9.0,?,\n", na=[-9, "?"])
+    assert table.notna().to_numpy().T.tolist() == [[1, 0, 0, 0, 0], [0, 1, 1, 1, 0], [1, 0, 0, 1, 0]]
+    assert table.y.dtype == table.x.dtype == float
+
+
+def test_a_stray_word_stays_text_and_its_line_is_known():
+    table = read('Title\n\ny;note\n1,5;"two\nlines"\n\n2,5;a\ndead;b\n')
+    assert table.y.tolist() == ["1.5", "2.5", "dead"]
+    lines = table[1:].attrs["lines"]
+    assert [lines.of(row) for row in (0, 1, 2, 3, "a")] == [4, 7, 8, None, None]
+    assert copy.deepcopy(lines) == lines != read(CLEAN).attrs["lines"]
+    assert [read(FORMS["empty rows"]).attrs["lines"].of(row) for row in range(3)] == [4, 7, 10]
+
+
+def test_floats_are_exact():
+    values = np.random.default_rng(0).normal(size=500) * np.geomspace(1e-20, 1e20, 500)
+    assert read("y\n" + "\n".join(map(repr, values.tolist()))).y.tolist() == values.tolist()
+
+
+def test_row_names_that_say_something_are_kept():
+    assert read('"y"\n"a" 1\n"b" 2\n"c" 3\n').to_dict("list") == {"rownames": ["a", "b", "c"], "y": [1, 2, 3]}
+
+
+def test_excel(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Trial"], [], ["y", "id"], [249.56, "007"], [1 / 3, 7]):
+        book.active.append(row)
+    book.create_sheet("Notes")
+    book.save(path := tmp_path / "a.xlsx")
+    table = read_table(path)
+    assert table.to_dict("list") == {"y": [249.56, 1 / 3], "id": ["007", "7"]}
+    assert table.attrs["lines"].of(1) == 5
+    book["Notes"].append(["text"])
+    book.save(path)
+    with pytest.raises(FileError, match="--sheet"):
+        read_table(path)
+    assert read_table(path, sheet="sheet").equals(table) and read_table(path, sheet=1).equals(table)
+
+
+def test_parquet(tmp_path):
+    pl.DataFrame({**EXPECTED, "tag": [12345678901234567, None, 1]}).write_parquet(path := tmp_path / "a.parquet")
+    table = read_table(path)
+    assert table.pop("tag")[0] == "12345678901234567"
+    assert table.to_dict("list") == EXPECTED
+    assert read_table(path, na=2, text="day").day.fillna("none").tolist() == ["0", "1", "none"]
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(FileError, match=r"vcjax\[excel\]"):
+        read(b"PK\x03\x04")
+
+
+pieces = st.sampled_from([*',,;\t "\n\n\n\r.#-', "a", "b", "1", "07", "2.5", "NA", "é", "sire", "1e999", "\xa0"])
+
+
+@settings(max_examples=250, derandomize=True, deadline=None, database=None)
+@given(st.lists(pieces, max_size=25).map("".join), st.sampled_from([read_table, read_pedigree]))
+def test_any_text_gives_a_result_or_our_error(content, reader):
+    with suppress(VcjaxError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", VcjaxWarning)
+        reader(io.StringIO(content))

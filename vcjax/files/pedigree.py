@@ -1,0 +1,106 @@
+"""Pedigree files, which often have no header."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from vcjax.design.labels import is_unknown_parent
+from vcjax.design.pedigree import Pedigree, named_roles
+from vcjax.errors import DataError, FileError
+from vcjax.files.cells import is_word
+from vcjax.files.header import split_header
+from vcjax.files.layout import Row, Text, skip_titles
+from vcjax.files.options import Options, check_options
+from vcjax.files.source import describe
+from vcjax.files.table import ROW_NAMES, read
+
+_ROLES = ["animal", "sire", "dam"]
+
+
+def read_pedigree(
+    source: Any,
+    inbreeding: bool = True,
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    na: Iterable[str | float] | str | float = (),
+    names: Sequence[str] | str | None = None,
+    skip: int | None = None,
+    sheet: str | int | None = None,
+) -> Pedigree:
+    """Read a pedigree, with the keywords of `read_table`. Without a header, it starts with animal, sire and dam.
+
+    >>> import io
+    >>> len(read_pedigree(io.StringIO("3 1 2\\n4 1 3\\n")))
+    4
+    """
+    options = check_options(
+        "pedigree-", sep=sep, decimal=decimal, encoding=encoding, na=na, names=names, skip=skip, sheet=sheet
+    )
+    table = read(source, replace(options, ids_only=True), _find_header)
+    if ROW_NAMES in table and table.shape[1] > 3 and named_roles(table.columns).keys() != {"sire", "dam"}:
+        table = table.drop(columns=ROW_NAMES)
+    try:
+        return Pedigree(table, inbreeding)
+    except DataError as error:
+        raise DataError(f"{describe(source)}: {error}") from None
+
+
+def _find_header(text: Text, options: Options) -> tuple[list[str], Text]:
+    if options.names is not None:
+        return split_header(text, options)
+    settled = replace(options, skip=0)
+    for at, row in enumerate(text.rows[:30]):
+        roles = named_roles(row.cells)
+        if len(roles) > 1 and len(row.cells) >= text.width - 1 and not _is_animal(row, text):
+            names, body = split_header(text.without(at), settled)
+            if not names[0] and "animal" not in roles and len(roles) == 2 and text.width == 3:
+                names[0] = "animal"  # the row names are the animals
+            return names, body
+    if options.skip is None:
+        text = _without_remarks(text)
+        titled = skip_titles(text)
+        text = text if _is_animal(titled.rows[0], text) else titled
+    first = text.rows[0]
+    if _is_animal(first, text):
+        if text.width == 6 and text.name.endswith(".fam"):
+            return ["family", *_ROLES, "", ""], text
+        return (_ROLES + [""] * text.width)[: text.width], text
+    numbered = all(re.search("[0-9]", cell) for row in text.rows[1:] for cell in row.cells[:1])
+    if named_roles(first.cells) or _is_default_header(first) or (numbered and len(text.rows) > 1):
+        return split_header(text, settled)
+    raise FileError(
+        f"{text.name}: cannot tell whether line {first.line}, {', '.join(first.cells[:3])!r}, is a header or an "
+        f"animal. Pass {options.flag('names', _ROLES)}, and also {options.flag('skip', first.line)} if it is a header."
+    )
+
+
+def _without_remarks(text: Text) -> Text:
+    """Leave out comments and one-cell titles that cannot be ids."""
+    while len(text.rows) > 1:
+        label = text.rows[0].cells[0]
+        short = len(text.rows[0].cells) != text.width
+        if not (short and (label.startswith("#") or (" " in label and text.rows[0].filled == 1))):
+            break
+        text = text.without(1)
+    return text
+
+
+def _is_default_header(row: Row) -> bool:
+    """V1, V2, V3 and the like."""
+    cells = [cell.casefold() for cell in row.cells if cell][:3]
+    return any(cells == [f"{stem}{i}" for i in (1, 2, 3)] for stem in ("v", "x", "col", "column", "column_", "var"))
+
+
+def _is_animal(row: Row, text: Text) -> bool:
+    """Whether a record shows itself to be data: by an unknown parent, a number, or an id that recurs."""
+    cells = row.cells[:3]
+    if not cells[0]:
+        return False
+    if is_unknown_parent(cells).any() or not all(map(is_word, cells)):
+        return True
+    if not {cell for other in text.rows if other is not row for cell in other.cells[:3]}.isdisjoint(cells):
+        return len(named_roles(cells)) < 3 or all(re.search("[0-9]", cell) for cell in cells)
+    return all(re.search("[0-9]", cell) for cell in cells) and not _is_default_header(row)
