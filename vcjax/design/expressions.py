@@ -77,11 +77,23 @@ def evaluate_grouping(nodes: tuple[Node, ...], frame: Frame) -> Factor:
     for end, node in enumerate(nodes, 1):
         if (node,) not in frame.groups:
             single = evaluate_factor(node.args[0] if node.is_call("ide") else node, frame)
+            if single.kind == "number" and len(frame):
+                _check_digits(node, single, frame)
             frame.groups[node,] = single if single.kind == "number" and not single.declared else single.compact()
         if factor is not None and nodes[:end] not in frame.groups:
             frame.groups[nodes[:end]] = cross(factor, frame.groups[node,])
         factor = frame.groups[nodes[:end]]
     return frame.groups[nodes]
+
+
+def _check_digits(node: Node, ids: Factor, frame: Frame) -> None:
+    """Long ids held as floats may have been rounded into each other."""
+    if max(-float(ids.levels[0]), float(ids.levels[-1])) >= 2**53:
+        columns = (frame.column(name) for name in node.names())
+        if any(isinstance(column, np.ndarray) and column.dtype.kind == "f" for column in columns):
+            raise DataError(
+                f"{node} holds floating-point ids too large to have kept all their digits. Read the column as text."
+            )
 
 
 def _per_row(node: Node, frame: Frame) -> Values:
@@ -99,12 +111,16 @@ def _single(node: Node, values: Values) -> Values:
 
 def _value(node: Node, frame: Frame) -> _Value:
     match node.kind:
+        case "pi":
+            return frame.state.setdefault("pi", np.pi)
+        case "name" if node.value == "pi" and "pi" in frame.state:
+            return np.pi  # the fitted table had no column of this name
         case "name":
             return frame.column(node.value)
         case "number":
             return float(node.value)
         case "logical":
-            return node.value == "TRUE"
+            return node.value.startswith("T")
         case "string":
             return node.value
         case "parens":
@@ -246,6 +262,7 @@ def _call(node: Node, frame: Frame) -> _Value:
         return _ELEMENTWISE[node.value](_Call(node, frame, ["x"]).numeric())
     if node.value in _SUMMARIES:
         call = _Call(node, frame, ["x", "na.rm"])
+        call.flag("na.rm")  # accepted for R's sake; missing rows are already gone
         return call.learned(lambda: _finite(node, _SUMMARIES[node.value](call.vector())))
     if node.value == "c":
         items = [_value(arg, frame) for arg in node.args]

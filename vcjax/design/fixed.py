@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from vcjax import memory
 from vcjax.design.algebra import TermList
+from vcjax.design.factors import Factor
 from vcjax.design.frame import Frame
 from vcjax.design.layout import Layout, Term, code_terms, make_layout, read_variables
 from vcjax.design.rank import Aliasing, find_aliasing
@@ -31,6 +32,13 @@ def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
     values = read_variables(terms, frame)
     widths = code_terms(terms, values)
     _check_size(terms.intercept, widths, stacking)
+    for term, width in widths.items():
+        value = values[term.label] if len(term.variables) == 1 else None
+        if isinstance(value, Factor) and len(value.levels) == len(frame):  # known without a large decomposition
+            raise DataError(
+                f"{term.label} has a different level in each of the {len(frame):,} rows, so its {width:,} columns "
+                "leave nothing to estimate a variance from. Remove it, or make it a random term with a relationship."
+            )
     layout = make_layout(terms.intercept, widths, values)
     names, labels = layout.column_names(), layout.column_terms()
     full = layout.matrix(values, len(frame))

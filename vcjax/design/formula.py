@@ -1,7 +1,6 @@
 """A mixed-model formula split into responses, fixed terms, offsets and random terms."""
 
 import difflib
-import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,7 @@ from vcjax.errors import FormulaError, TooLargeError
 
 MAX_RANDOM_TERMS = 1_000
 
-_CONSTANTS = {"T": ("logical", "TRUE"), "F": ("logical", "FALSE"), "pi": ("number", repr(math.pi))}
+_CONSTANTS = {"T": ("logical", "TRUE"), "F": ("logical", "FALSE"), "pi": ("pi", "pi")}
 
 
 @dataclass(frozen=True)

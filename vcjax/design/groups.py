@@ -11,7 +11,7 @@ from vcjax.design.expressions import evaluate_grouping
 from vcjax.design.factors import Factor
 from vcjax.design.formula import RandomTerm
 from vcjax.design.frame import Frame
-from vcjax.design.syntax import Node, parse
+from vcjax.design.syntax import Node
 from vcjax.design.table import Table
 from vcjax.design.types import DenseRelationship, SparseRelationship
 from vcjax.errors import OptionError
@@ -23,20 +23,20 @@ Relationship = DenseRelationship | SparseRelationship
 class Grouping:
     """The crossed variables of one part of a random term."""
 
-    variables: tuple[str, ...]
+    variables: tuple[Node, ...]
     parent: str | None = None  # the column, if it may name an unknown parent: such a row stays and gets no effect
     zero_is_unknown: bool = True
 
     def required(self) -> Iterator[str]:
         """The columns in which a missing value drops the row."""
         if self.parent is None:
-            for text in self.variables:
-                yield from parse(text).names()
+            for node in self.variables:
+                yield from node.names()
 
     def read(self, frame: Frame) -> Factor:
         """The levels that occur; an unknown parent has the code −1."""
         if self.parent is None:
-            return evaluate_grouping(tuple(map(parse, self.variables)), frame)
+            return evaluate_grouping(self.variables, frame)
         factor = frame.ids(self.parent)
         if self.zero_is_unknown and (unknown := np.asarray(labels.is_unknown_parent(factor.levels))).any():
             return factor.select(np.flatnonzero(~unknown))
@@ -70,7 +70,7 @@ def group_terms(terms: Sequence[RandomTerm], given: Any, table: Table) -> list[G
     for term, found in zip(terms, related, strict=True):
         parts = []
         for nodes in term.parts:
-            part, column = Grouping(tuple(map(str, nodes))), _column(nodes)
+            part, column = Grouping(nodes), _column(nodes)
             if column in parents and column not in individuals and (found is not None or nodes[0].is_call("ide")):
                 part = replace(part, parent=column, zero_is_unknown=parents[column])
             parts.append(part)
@@ -94,7 +94,7 @@ def _relationships(terms: Sequence[RandomTerm], given: Any, table: Table) -> lis
     if len(by_name) < len(given):
         raise OptionError("relationship names one column twice.")
     keys: list[str | None] = []
-    matched = set()
+    matched: set[str] = set()
     for term in terms:
         names = () if term.parts[0][0].is_call("ide") else (term.name, _column(term.parts[0]))
         keys.append(key := next((name for name in names if name in by_name), None))

@@ -94,6 +94,8 @@ class Layout:
                 values[text] = evaluate_numbers(node, frame)
             else:
                 values[text] = frame.finite(frame.numbers(evaluate(node, frame), text), text)
+                if _size(values[text]) != variable.width:
+                    raise DataError(f"{text} does not give the {variable.width} columns that the fit records.")
         return values
 
 
@@ -117,7 +119,7 @@ def code_terms(terms: TermList, values: Mapping[str, Values]) -> dict[Term, int]
     """Each term with its number of columns, which is known before any is built or named.
 
     A factor loses its first level where the rest of its term lies within an earlier term. Without an intercept,
-    the first factor that would lose it keeps it.
+    the first factor of all keeps it.
     """
     sizes = {text: _size(value) for text, value in values.items()}
     containing: dict[str, set[int]] = {text: set() for text in values}
@@ -130,7 +132,7 @@ def code_terms(terms: TermList, values: Mapping[str, Values]) -> dict[Term, int]
             contrast = isinstance(values[text], Factor)
             if contrast and len(texts) > 1:
                 contrast = bool(set.intersection(*(containing[other] for other in texts if other != text)))
-            if contrast and not spanned:
+            if isinstance(values[text], Factor) and not spanned:
                 contrast, spanned = False, True
             contrasts.append(contrast)
         for text in texts:

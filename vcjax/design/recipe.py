@@ -1,8 +1,7 @@
 """What a fit remembers in order to build its columns for new rows, and its plain JSON form."""
 
-import copy
 from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from vcjax.design.labels import canonical
 from vcjax.design.layout import Layout, Term, Variable
 from vcjax.design.random_terms import related_ids, term_values
 from vcjax.design.rank import Aliasing
-from vcjax.design.syntax import parse
+from vcjax.design.syntax import Node, parse
 from vcjax.design.table import Table
 from vcjax.design.traits import Stacking
 from vcjax.errors import FileError, OptionError, VcjaxError
@@ -78,7 +77,7 @@ class Recipe:
         texts = [*self.offsets, *(text for layout in layouts for text in layout.variables)]
         needed = [name for text in texts for name in parse(text).names()]
         needed += [name for term in chosen.values() for part in term.parts for name in part.required()]
-        missing = table.missing(needed)
+        missing = table.missing(name for name in needed if name != "pi" or "pi" not in self.state)
         frame = Frame(table, ~missing, self.state, learning=False)
         stacking = Stacking.of(self.responses, np.ones((len(table), len(self.aliasing)), bool))
         columns = sum(layout.intercept + sum(layout.widths()) for layout in layouts) * stacking.count
@@ -110,7 +109,7 @@ class Recipe:
         return {position: term for position, term in enumerate(self.random) if term.name in wanted}
 
     def to_json(self) -> dict[str, Any]:
-        return {"format": FORMAT, **_plain(asdict(self))}
+        return {"format": FORMAT, **_plain(self)}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Recipe":
@@ -124,7 +123,7 @@ class Recipe:
                 aliasing=tuple(_load_aliasing(item, fixed) for item in saved["aliasing"]),
                 offsets=_expressions(saved["offsets"]),
                 random=tuple(map(_load_random, saved["random"])),
-                state=copy.deepcopy(dict(saved["state"])),
+                state={text: _load_state(parse(text), item) for text, item in saved["state"].items()},
             )
             _expect(len(recipe.aliasing) == max(1, len(recipe.responses)))
         except FileError:
@@ -156,6 +155,10 @@ def _new_term(position: int, term: RandomRecipe, frame: Frame, stacking: Stackin
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Node):
+        return str(value)
+    if is_dataclass(value):
+        return _plain(vars(value))
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -177,6 +180,28 @@ def _expressions(saved: Any) -> tuple[str, ...]:
     for text in (texts := _strings(saved)):
         parse(text)
     return texts
+
+
+def _numbers(saved: Any) -> list[float]:
+    _expect(isinstance(saved, list) and bool(np.isfinite(saved).all()))
+    return [float(item) for item in saved]
+
+
+def _load_state(call: Node, saved: Any) -> Any:
+    if call.is_call("as.numeric", "as.integer"):
+        return None if saved is None else list(dict.fromkeys(_strings(saved)))
+    if call.is_call("poly"):
+        shifts, norms = _numbers(saved["shifts"]), _numbers(saved["norms"])
+        _expect(len(norms) == len(shifts) + 1 and all(norms))
+        return {"centre": float(saved["centre"]), "width": float(saved["width"]), "shifts": shifts, "norms": norms}
+    if call.is_call("bs", "ns"):
+        knots = _numbers(saved)
+        _expect(len(knots) > 1 and knots == sorted(knots) and knots[0] < knots[-1])
+        return knots
+    if call.is_call("scale"):
+        centre, spread = _numbers(saved)
+        return [centre, spread]
+    return float(saved)
 
 
 def _load_layout(saved: dict[str, Any]) -> Layout:
@@ -203,7 +228,7 @@ def _load_aliasing(saved: dict[str, Any], layout: Layout) -> Aliasing:
 def _load_random(saved: dict[str, Any]) -> RandomRecipe:
     parts = tuple(
         Grouping(
-            _expressions(item["variables"]),
+            tuple(map(parse, _strings(item["variables"]))),
             None if item["parent"] is None else str(item["parent"]),
             bool(item["zero_is_unknown"]),
         )

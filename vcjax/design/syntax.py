@@ -39,7 +39,7 @@ _TOKEN = re.compile(
 class Node:
     """One expression. Operators of equal precedence share a `chain` node, so a long sum is not a deep tree."""
 
-    kind: str  # name, dot, number, string, logical, call, parens, prefix or chain
+    kind: str  # name, dot, number, pi, string, logical, call, parens, prefix or chain
     value: str = ""  # the name, the literal, the function or the prefix operator
     args: tuple["Node", ...] = ()
     marks: tuple[str, ...] = ()  # a chain's operators, or a call's argument names ("" where positional)
@@ -234,7 +234,7 @@ class _Parser:
                 self.pending.pop()
             arg = self.expression(0, depth + 1)
             if key and arg.kind == "name" and arg.value in ("T", "F", "True", "False") and function.text != "cbind":
-                arg = self.node("logical", arg.at, "TRUE" if arg.value[0] == "T" else "FALSE")
+                arg = self.node("logical", arg.at, arg.value)
             args.append(arg)
             keys.append(key)
             if more := self.next.symbol == ",":

@@ -146,7 +146,7 @@ def _from_polars(series: Any) -> Column:
         codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
         return _factor_column(codes, pd.Index(series.dtype.categories.to_list(), dtype=object), "category")
     values = series.to_numpy()
-    return _from_series(pd.Series(values, dtype=values.dtype, copy=False))
+    return _from_series(pd.Series(values, dtype=object if values.dtype == object else None, copy=False))
 
 
 def _widen(integers: np.ndarray) -> np.ndarray:
