@@ -79,6 +79,11 @@ def test_forms_of_one_pedigree(table):
     assert found == {"1": 0, "2": 0, "3": 0, "4": 0, "5": 0.125, "6": 0.125}
 
 
+def test_columns_are_not_guessed_against_their_names():
+    with pytest.raises(DataError, match="Cannot tell"):
+        Pedigree({"sire": [3], "grandsire": [1], "mgs": [2]})
+
+
 def test_columns_can_be_named():
     table = {"c": SMALL["dam"], "b": SMALL["sire"], "a": SMALL["animal"]}
     assert Pedigree(table, animal="a", sire="b", dam="c").inbreeding[5] == 0.125

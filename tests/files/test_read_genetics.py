@@ -49,6 +49,10 @@ def test_a_first_row_that_may_be_either_is_not_guessed():
     assert len(read_pedigree(io.StringIO(content), skip=1)) == 6
 
 
+def test_parents_with_the_names_of_columns():
+    assert len(read_pedigree(io.StringIO(NAMED + "Hybrid,P1,P2\n"))) == 9
+
+
 def test_a_code_for_unknown_parents():
     assert len(read_pedigree(io.StringIO(ROWS.replace("0", "-9")), na=-9)) == 6
 

@@ -169,6 +169,10 @@ def test_two_spellings_of_a_number_get_a_warning():
     assert read("g,y\n1.1,1\n1.10,2\n", text=["G", "other"]).g.tolist() == ["1.1", "1.10"]
 
 
+def test_measurements_stay_numbers():
+    assert (read("kg_per_animal,lipid,dose\n1.10,0.5,1e5\n2.25,05.5,2e5\n").dtypes != "str").all()
+
+
 def test_missing_values():
     table = read("y,x,g\n1.5,-9,a\nNA,1,-9\n.,2, NA \n,3,None\n-9.0,?,\n", na=[-9, "?"])
     assert table.notna().to_numpy().T.tolist() == [[1, 0, 0, 0, 0], [0, 1, 1, 1, 0], [1, 0, 0, 1, 0]]

@@ -129,8 +129,8 @@ def _choose_columns(names: list[Any], given: dict[str, str | None]) -> list[int]
     found = {role: at for role, at in named_roles(names).items() if at not in found.values()} | found
     rest = [at for at in range(len(names)) if at not in found.values()]
     chosen = [found[role] if role in found else rest.pop(0) for role in given]
-    # Among more than three columns, position may settle only what the usual layout would.
-    if len(names) > 3 and len(found) < 3 and sorted(chosen) != [0, 1, 2]:
+    # Position settles the last of the first three columns, or more of them if the named ones are in their usual place.
+    if len(found) < 3 and (sorted(chosen) if len(found) == 2 else chosen) != [0, 1, 2]:
         lacking = " and ".join(role for role in given if role not in found)
         raise DataError(
             f"Cannot tell which of the pedigree's columns {labels.some(names, 10)} holds the {lacking}. "

@@ -13,7 +13,7 @@ from vcjax.files.options import Options
 from vcjax.files.records import Lines, parse
 
 _ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?(i?id|fid|tag|code|animal|sire|dam|subject|family|line|genotype|plot|well|herd|group|batch))"
+    r"(?i:(.*[\W_])?(i?id|fid|tag|code)|animal|sire|dam|subject|family|line|genotype|plot|well|herd|group|batch)"
     r"|.*[a-z](ID|Id)"
 )
 _PADDED_OR_LONG = re.compile(r"0[0-9]+|-?[0-9]{16,}")

@@ -54,6 +54,12 @@ def _find_header(text: Text, options: Options) -> tuple[list[str], Text]:
     settled = replace(options, skip=0)
     for at, row in enumerate(text.rows[:30]):
         roles = named_roles(row.cells)
+        if (
+            at
+            and "animal" not in roles
+            and any(_is_animal(above, text) for above in text.rows[:at] if above.filled > 2)
+        ):
+            continue  # parents may be called P1 and P2
         if len(roles) > 1 and len(row.cells) >= text.width - 1 and not _is_animal(row, text):
             names, body = split_header(text.without(at), settled)
             if not names[0] and "animal" not in roles and len(roles) == 2 and text.width == 3:
