@@ -1,1 +1,50 @@
-"""Variance components in linear mixed models, on JAX."""
+"""Variance components in linear mixed models, on JAX.
+
+The public interface is what `__all__` lists. The modules inside the package are internal.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `vcjax --help` and reading a file do not wait for JAX.
+_EXPORTS = {
+    "covariance.assemble": ("RandomTerm",),
+    "covariance.structures": ("Structure",),
+    "design.kernel": ("Kernel", "SparseInverse", "genomic_relationship"),
+    "design.pedigree": ("Pedigree",),
+    "errors": (
+        "ConvergenceWarning",
+        "DataError",
+        "FileError",
+        "FormulaError",
+        "IdentifiabilityError",
+        "ModelError",
+        "OptionError",
+        "TooLargeError",
+        "VcjaxError",
+        "VcjaxWarning",
+    ),
+    "estimators.base": ("Estimate",),
+    "files": ("read_kernel", "read_pedigree", "read_sparse_inverse", "read_table"),
+    "model": ("Model",),
+    "pure.likelihood": ("estimate", "information", "loglik"),
+    "report.fit": ("Fit",),
+    "report.fitting": ("fit",),
+    "samples": ("sample_data",),
+    "status": ("Status",),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'vcjax' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"vcjax.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,215 @@
+"""Builds a model's `Arrays`, and the names of its components, from a design or from the user's own arrays."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg, sparse
+
+from vcjax.covariance import structures
+from vcjax.covariance.arrays import Arrays, Precision, Term
+from vcjax.covariance.residual import Residual, group_blocks
+from vcjax.design.types import DenseRelationship, Design, RandomDesign
+from vcjax.errors import DataError, IdentifiabilityError
+from vcjax.linalg import lapack
+from vcjax.linalg.tools import Array, is_traced
+
+
+class Assembled(NamedTuple):
+    arrays: Arrays
+    names: tuple[str, ...]  # of the components
+    term_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """A random term of `Model.from_arrays`.
+
+    `groups` gives each row's level. Non-negative integers are the levels' positions; other labels are numbered in
+    sorted order. `slopes` is (rows, k), and a column of ones by default. `kernel` is the covariance between levels.
+    """
+
+    groups: Any
+    slopes: Any = None
+    name: str | None = None
+    structure: str = "us"
+    kernel: Any = None
+
+
+def real(values: Any, what: str, shape: tuple[int | None, ...]) -> Array:
+    """A floating-point array of this shape, where None is any length. Constants stay on the host, in float64."""
+    try:
+        out = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must be an array of numbers.") from None
+    if out.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, out.shape, strict=False)):
+        wanted = ", ".join("any" if length is None else str(length) for length in shape)
+        raise DataError(f"{what} has the shape {out.shape}, and should have ({wanted}).")
+    return out
+
+
+def finite(values: Any, what: str, shape: tuple[int | None, ...]) -> Array:
+    out = real(values, what, shape)
+    if not is_traced(out) and not np.isfinite(out).all():
+        raise DataError(f"{what} has missing or infinite values.")
+    return out
+
+
+def symmetric(values: Any, what: str, size: int | None) -> Array:
+    out = finite(values, what, (size, size))
+    if out.shape[0] != out.shape[1]:
+        raise DataError(f"{what} has the shape {out.shape}, and should be square.")
+    if is_traced(out):
+        return (out + out.T) / 2
+    if not linalg.issymmetric(out, atol=1e-6 * max(out.max(), -out.min())):
+        raise DataError(f"{what} is not symmetric.")
+    return out
+
+
+def checked_weights(weights: Any, rows: int) -> Array:
+    out = finite(weights, "weights", (rows,))
+    if not is_traced(out) and (np.any(out < 0) or not out.any()):
+        raise DataError("weights must be positive, or zero for some rows to leave them out.")
+    return out
+
+
+def _inverse_triangle(triangle: np.ndarray) -> np.ndarray:
+    return linalg.solve_triangular(triangle, np.eye(len(triangle))) if len(triangle) else triangle
+
+
+def fixed_basis(X: Array) -> Array:
+    """The triangular matrix that makes the columns of X orthonormal."""
+    if X.shape[1] >= len(X):
+        raise DataError(f"X has {X.shape[1]} columns and only {len(X)} rows.")
+    if is_traced(X):
+        return lapack.backward(lapack.triangle(X).T, jnp.eye(X.shape[1]))
+    triangle = np.linalg.qr(X, mode="r")
+    if np.any(lost := np.abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(X, axis=0)):
+        raise DataError(f"Column {lost.argmax()} of X is a combination of the columns before it. Drop it.")
+    return _inverse_triangle(triangle)
+
+
+def _component_names(name: str, structure: structures.Structure, columns: Sequence[str]) -> list[str]:
+    if tuple(columns) == ("Intercept",):
+        return [name]
+    return [f"{name}[{label}]" for label in structure.labels(columns)]
+
+
+def _distinct(names: list[str]) -> tuple[str, ...]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise IdentifiabilityError(
+            f"Two terms have a component called {repeated[0]}. Drop one, or group it by a copy of the column."
+        )
+    return tuple(names)
+
+
+def _design_term(design: RandomDesign) -> Term:
+    kernel = precision = None
+    if isinstance(design.relationship, DenseRelationship):
+        kernel = design.relationship.matrix
+    elif design.relationship is not None:
+        lower = sparse.tril(design.relationship.inverse, format="coo")
+        row, column = lower.row.astype(np.int32), lower.col.astype(np.int32)
+        precision = Precision(row, column, lower.data, np.float64(design.relationship.logdet))
+    structure, size = structures.named(design.structure, list(design.positions)), len(design.levels)
+    return Term(structure, size, np.float64(size), design.index, design.values, kernel, precision)
+
+
+def design_structures(design: Design) -> tuple[structures.Structure, ...]:
+    """In the order of θ."""
+    out = [structures.named(term.structure, list(term.positions)) for term in design.terms]
+    residual = design.residual
+    return (
+        *out,
+        structures.SCALAR if residual is None else structures.named(residual.structure, list(residual.positions)),
+    )
+
+
+def from_design(design: Design) -> Assembled:
+    terms, structure = tuple(map(_design_term, design.terms)), design_structures(design)[-1]
+    names = [
+        name
+        for given, term in zip(design.terms, terms, strict=True)
+        for name in _component_names(given.name, term.structure, given.columns)
+    ]
+    residual = Residual()
+    if design.residual is None or structure.size == 1:
+        names.append("Residual")
+    else:
+        independent = design.residual.block is None or isinstance(structure, structures.Diagonal)
+        blocks = () if independent else group_blocks(np.asarray(design.residual.block), structure.count)
+        residual = Residual(structure, design.residual.column, blocks)
+        own = _component_names("Residual", structure, design.residual.columns)
+        names += [
+            "Residual" if name == "Residual[var]" and "var" not in design.residual.columns else name for name in own
+        ]
+    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    arrays = Arrays(design.y, design.X, _inverse_triangle(design.triangle), weights, terms, residual)
+    return Assembled(arrays, _distinct(names), tuple(term.name for term in design.terms))
+
+
+def _array_term(given: RandomTerm, name: str, rows: int) -> Term:
+    kernel = None if given.kernel is None else symmetric(given.kernel, f"The kernel of {name}", None)
+    if is_traced(given.groups):
+        if kernel is None:
+            raise DataError(f"The groups of {name} must be constants, not traced values: the plan is made from them.")
+        index, size = given.groups, len(kernel)
+    else:
+        index = np.asarray(given.groups)
+        if index.dtype.kind == "f" and not np.isfinite(index).all():
+            raise DataError(f"The groups of {name} have missing values.")
+        positions = index.dtype.kind in "iu" and index.size > 0 and index.min() >= 0
+        if kernel is not None and not (positions and index.max() < len(kernel)):
+            raise DataError(f"The groups of {name} must be rows of its kernel: integers from 0 to {len(kernel) - 1}.")
+        if kernel is None and not (positions and index.max() < 10 * rows + 1000):
+            index = np.unique(index, return_inverse=True)[1]
+        size = int(index.max(initial=0)) + 1 if kernel is None else len(kernel)
+    if index.shape != (rows,):
+        raise DataError(f"The groups of {name} have the shape {index.shape}, and should have ({rows},).")
+    slopes = np.ones(rows) if given.slopes is None else given.slopes
+    values = finite(slopes, f"The slopes of {name}", (rows, None)[: max(np.ndim(slopes), 1)]).reshape(rows, 1, -1)
+    structure = structures.named(given.structure, range(values.shape[2]))
+    return Term(structure, size, np.float64(size), index.astype(np.int32)[:, None], values, kernel)
+
+
+def _response_and_fixed(y: Any, X: Any) -> tuple[Array, Array, Array]:
+    y = finite(y, "y", (None,))
+    X = finite(np.zeros((len(y), 0)) if X is None else X, "X", (len(y), None))
+    return y, X, fixed_basis(X)
+
+
+def from_arrays(y: Any, X: Any, terms: Any, weights: Any) -> Assembled:
+    y, X, basis = _response_and_fixed(y, X)
+    built, names, term_names = [], [], []
+    items = terms.items() if isinstance(terms, Mapping) else [(None, term) for term in terms]
+    for i, (key, given) in enumerate(items):
+        if not isinstance(given, RandomTerm):
+            given = RandomTerm(*given) if isinstance(given, tuple) and len(given) == 2 else RandomTerm(given)
+        term_names.append(name := key or given.name or f"term{i + 1}")
+        built.append(term := _array_term(given, name, len(y)))
+        k = term.structure.size
+        names += _component_names(name, term.structure, ["Intercept"] if k == 1 else [str(j) for j in range(k)])
+    weights = np.ones(len(y)) if weights is None else checked_weights(weights, len(y))
+    arrays = Arrays(y, X, basis, weights, tuple(built), Residual())
+    return Assembled(arrays, _distinct([*names, "Residual"]), tuple(term_names))
+
+
+def from_covariances(y: Any, X: Any, matrices: Any, names: Sequence[str] | None, nonnegative: bool) -> Assembled:
+    y, X, basis = _response_and_fixed(y, X)
+    if isinstance(matrices, Mapping):
+        names, matrices = list(matrices), list(matrices.values())
+    names = [f"V{i + 1}" for i in range(len(matrices))] if names is None else list(names)
+    if not names or len(names) != len(matrices):
+        raise DataError(
+            f"There are {len(matrices)} covariance matrices and {len(names)} names; give at least one of each."
+        )
+    n, structure = len(y), structures.SCALAR if nonnegative else structures.Free((0.0,))
+    rows, ones = np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1, 1))
+    terms = tuple(
+        Term(structure, n, np.float64(n), rows, ones, symmetric(V.toarray() if sparse.issparse(V) else V, name, n))
+        for V, name in zip(matrices, names, strict=True)
+    )
+    return Assembled(Arrays(y, X, basis, np.ones(n), terms, None), _distinct(names), tuple(names))

@@ -1,0 +1,112 @@
+"""The residual covariance R: one variance, one for each class of rows, or independent blocks of rows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vcjax import memory
+from vcjax.covariance.structures import SCALAR, Structure
+from vcjax.linalg import dense
+from vcjax.linalg.schedule import NOWHERE, ranges
+from vcjax.linalg.tools import Array, add_at, bucket, pad, product, pytree, static, take_or_zero
+
+
+class BlockDiagonal(NamedTuple):
+    """R or its inverse. Without blocks, `values` holds just the diagonal."""
+
+    blocks: tuple[Array, ...]
+    values: tuple[Array, ...]
+
+    def times(self, x: Array) -> Array:
+        if not self.blocks:
+            return self.values[0][:, None] * x
+        out = jnp.zeros_like(x)
+        for rows, matrices in zip(self.blocks, self.values, strict=True):
+            out = add_at(out, rows, product(matrices, take_or_zero(x, rows)))
+        return out
+
+    def add_to(self, matrix: Array) -> Array:
+        if not self.blocks:
+            return matrix + jnp.diag(self.values[0])
+        for rows, matrices in zip(self.blocks, self.values, strict=True):
+            matrix = matrix.at[rows[:, :, None], rows[:, None, :]].add(matrices, mode="drop")
+        return matrix
+
+
+@pytree
+class Residual:
+    """Rows i and j of one block have covariance Σ[column[i], column[j]] / √(wᵢwⱼ)."""
+
+    structure: Structure = static(default=SCALAR)
+    column: Array | None = None
+    blocks: tuple[Array, ...] = ()  # the rows of blocks of similar size, each (blocks, size), padded with NOWHERE
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.column is None
+
+    def entries(self, theta: Array) -> tuple[Array, ...]:
+        """R without the weights: the one variance, or each row's variance, or the matrices of each group of blocks."""
+        if self.column is None:
+            return (theta[0],)
+        if not self.blocks:
+            return (self.structure.entries(theta, self.column, self.column),)
+        columns = [take_or_zero(self.column, rows) for rows in self.blocks]
+        return tuple(self.structure.entries(theta, column[:, :, None], column[:, None, :]) for column in columns)
+
+    def matrix(self, entries: tuple[Array, ...], weights: Array) -> BlockDiagonal:
+        """R, with a variance of one for the absent rows."""
+        if not self.blocks:
+            return BlockDiagonal((), (jnp.where(weights > 0, entries[0] / jnp.where(weights > 0, weights, 1), 1),))
+        values = []
+        for rows, matrices in zip(self.blocks, entries, strict=True):
+            weight = take_or_zero(weights, rows)
+            scale = jnp.where(weight > 0, jax.lax.rsqrt(jnp.where(weight > 0, weight, 1)), 0)
+            absent = jnp.eye(rows.shape[1]) * (weight <= 0)[:, None, :]
+            values.append(matrices * scale[:, :, None] * scale[:, None, :] + absent)
+        return BlockDiagonal(self.blocks, tuple(values))
+
+    def inverse(self, entries: tuple[Array, ...], weights: Array) -> tuple[BlockDiagonal, Array]:
+        """R⁻¹, with zeros for the absent rows, and log|R|."""
+        matrix = self.matrix(entries, weights)
+        if not self.blocks:
+            return BlockDiagonal((), ((weights > 0) / matrix.values[0],)), jnp.sum(jnp.log(matrix.values[0]))
+        values, total = [], jnp.zeros(())
+        for rows, matrices in zip(self.blocks, matrix.values, strict=True):
+            inverses, logdets = jax.vmap(dense.invert)(matrices)
+            values.append(inverses * (take_or_zero(weights, rows) > 0)[:, None, :])
+            total += jnp.sum(logdets)
+        return BlockDiagonal(self.blocks, tuple(values)), total
+
+    def padded(self, rows: int) -> "Residual":
+        if self.column is None:
+            return self
+        # Only small blocks are cheap enough to pad.
+        blocks = tuple(pad(b, bucket(len(b)), NOWHERE) if b.shape[1] <= 32 else b for b in self.blocks)
+        return replace(self, column=pad(self.column, rows), blocks=blocks)
+
+
+def group_blocks(block: np.ndarray, components: int) -> tuple[np.ndarray, ...]:
+    """Arrange the rows of each block into a few arrays, so that padding at most quadruples any block's entries."""
+    order = np.argsort(block, kind="stable")
+    sizes = np.bincount(block)
+    memory.require(
+        8.0 * (12 + 6 * components) * np.sum(sizes.astype(float) ** 2),
+        f"The residual structure, whose largest block has {sizes.max():,} rows,",
+        "Its cost grows with the square of a block's size: use smaller blocks, or a random term for the grouping.",
+    )
+    starts, left, groups = np.cumsum(sizes) - sizes, np.flatnonzero(sizes), []
+    while len(left):
+        width = int(sizes[left].max())
+        all_fit = len(left) * width**2 <= 2 * np.sum(sizes[left] ** 2) + 50_000
+        members = all_fit | (2 * sizes[left] > width)
+        chosen, left = left[members], left[~members]
+        rows = np.full((len(chosen), width), NOWHERE, np.int32)
+        rows.ravel()[ranges(np.arange(len(chosen)) * width, sizes[chosen])] = order[
+            ranges(starts[chosen], sizes[chosen])
+        ]
+        groups.append(rows)
+    return tuple(groups)

@@ -1,0 +1,52 @@
+"""What every engine provides."""
+
+from typing import Any, ClassVar
+
+from vcjax.covariance.arrays import Arrays, Covariances
+from vcjax.linalg.tools import Array
+
+
+class Engine:
+    """A pytree that holds a plan, made once on the host, and pure functions of the covariance blocks.
+
+    W = [X y] is given to `prepare` already centred and scaled. A `factor` carries no derivatives; the other methods
+    take it together with the covariances at which it was made, and are differentiable in those and in the data.
+    """
+
+    name: ClassVar[str]
+
+    def prepare(self, arrays: Arrays, W: Array) -> Any:
+        """The data: all the work that does not depend on θ."""
+        raise NotImplementedError
+
+    def factor(self, data: Any, cov: Covariances, restricted: bool) -> Any:
+        """Factor V, and solve for the columns of W."""
+        raise NotImplementedError
+
+    def logdet(self, data: Any, cov: Covariances, factor: Any) -> Array:
+        """log|V|."""
+        raise NotImplementedError
+
+    def gram(self, data: Any, cov: Covariances, factor: Any, a: Array, b: Array) -> Array:
+        """(Wa)ᵀV⁻¹(Wb). Derivatives cost in proportion to the columns of a and b."""
+        raise NotImplementedError
+
+    def effects(self, data: Any, cov: Covariances, factor: Any, b: Array) -> tuple[Array, ...]:
+        """Cov(u)ZᵀV⁻¹Wb for each term, of shape (levels, k, columns of b)."""
+        raise NotImplementedError
+
+    def effect_variances(self, data: Any, cov: Covariances, factor: Any) -> tuple[Array, ...]:
+        """Cov(u | y, β) within each level of each term, of shape (levels, k, k)."""
+        raise NotImplementedError
+
+    def shift(self, factor: Any) -> Array:
+        """The multiple of XXᵀ that the factor added to V. It changes Cov(β) and nothing else under REML."""
+        return 0.0
+
+    @property
+    def allows_zero_residual(self) -> bool:
+        return False
+
+    def hessian_flops(self, arrays: Arrays) -> float:
+        """Roughly what one column of ∇²f costs, for choosing an algorithm."""
+        raise NotImplementedError

@@ -1,0 +1,115 @@
+"""Elimination with dense kernels, for models that have many more rows than kernel levels.
+
+The kernel terms' columns of Z join W while the other terms are eliminated. With S their block of the resulting
+cross-products and C = K ⊗ G, they are then absorbed through I + CS, which needs no inverse of the kernel.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+
+from vcjax.covariance.arrays import Arrays, Covariances, Term
+from vcjax.engines.base import Engine
+from vcjax.engines.elimination import Elimination
+from vcjax.linalg import dense, lapack
+from vcjax.linalg.tools import Array, pytree
+
+
+class _Data(NamedTuple):
+    terms: tuple[Term, ...]
+    inner: Any
+    identity: Array  # over the columns of [Z W]
+
+
+class _Factor(NamedTuple):
+    inner: Any
+    known: tuple[Array, Array] | None  # (I + CS)⁻¹ and log|I + CS|
+
+
+class _Absorbed(NamedTuple):
+    gram: Array  # of [Z W], before the kernels are absorbed
+    posterior: Array  # (I + CS)⁻¹C
+    logdet: Array
+
+
+def without_kernels(arrays: Arrays) -> Arrays:
+    return replace(arrays, terms=tuple(term for term in arrays.terms if term.kernel is None))
+
+
+def _sparse(data: _Data, cov: Covariances) -> Covariances:
+    return cov._replace(terms=tuple(G for term, G in zip(data.terms, cov.terms, strict=True) if term.kernel is None))
+
+
+def _interleave(data: _Data, sparse: Any, kernels: Any) -> tuple[Array, ...]:
+    """Results in the order of the terms. `kernels(term, rows)` gives the result from a term's rows of the border."""
+    out, start, sparse = [], 0, iter(sparse)
+    for term in data.terms:
+        if term.kernel is None:
+            out.append(next(sparse))
+        else:
+            out.append(kernels(term, slice(start, start := start + term.size * term.structure.size)))
+    return tuple(out)
+
+
+@pytree
+class Bordered(Engine):
+    name = "elimination"
+    inner: Elimination
+
+    def prepare(self, arrays: Arrays, W: Array) -> _Data:
+        columns = []
+        for term in arrays.terms:
+            if term.kernel is not None:
+                hits = term.index[:, :, None] == jnp.arange(term.size)
+                columns.append(jnp.sum(hits[..., None] * term.values[:, :, None, :], axis=1).reshape(len(W), -1))
+        W = jnp.concatenate([*columns, W], axis=1)
+        return _Data(arrays.terms, self.inner.prepare(without_kernels(arrays), W), jnp.eye(W.shape[1]))
+
+    def _system(self, data: _Data, cov: Covariances, inner: Any) -> tuple[Array, Array, Array]:
+        gram = self.inner.gram(data.inner, _sparse(data, cov), inner, data.identity, data.identity)
+        pairs = zip(data.terms, cov.terms, strict=True)
+        C = block_diag(*(jnp.kron(term.kernel, G) for term, G in pairs if term.kernel is not None))
+        return gram, C, jnp.eye(len(C)) + C @ gram[: len(C), : len(C)]
+
+    def _absorb(self, data: _Data, cov: Covariances, factor: _Factor) -> _Absorbed:
+        gram, C, system = self._system(data, cov, factor.inner)
+        inverse, logdet = dense.invert_general(system, factor.known)
+        return _Absorbed(gram, inverse @ C, logdet)
+
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
+        inner = self.inner.factor(data.inner, _sparse(data, cov), restricted)
+        return _Factor(inner, lapack.lu_inverse(self._system(data, cov, inner)[2]))
+
+    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
+        return self.inner.logdet(data.inner, _sparse(data, cov), factor.inner) + self._absorb(data, cov, factor).logdet
+
+    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array, b: Array) -> Array:
+        gram, posterior, _ = self._absorb(data, cov, factor)
+        r = len(posterior)
+        return a.T @ gram[r:, r:] @ b - (a.T @ gram[r:, :r]) @ (posterior @ (gram[:r, r:] @ b))
+
+    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
+        gram, posterior, _ = self._absorb(data, cov, factor)
+        u = posterior @ (gram[: len(posterior), len(posterior) :] @ b)
+        sparse = self.inner.effects(data.inner, _sparse(data, cov), factor.inner, jnp.concatenate([-u, b]))
+        return _interleave(data, sparse, lambda term, rows: u[rows].reshape(term.size, term.structure.size, -1))
+
+    def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
+        posterior = self._absorb(data, cov, factor).posterior
+        inner = data.inner, _sparse(data, cov), factor.inner
+        slopes = self.inner.effects(*inner, data.identity[:, : len(posterior)])
+        sparse = [
+            own + jnp.einsum("lai,lbi->lab", slope @ posterior, slope)
+            for own, slope in zip(self.inner.effect_variances(*inner), slopes, strict=True)
+        ]
+
+        def own_blocks(term: Term, rows: slice) -> Array:
+            return jnp.einsum("lalb->lab", posterior[rows, rows].reshape((term.size, term.structure.size) * 2))
+
+        return _interleave(data, sparse, own_blocks)
+
+    def hessian_flops(self, arrays: Arrays) -> float:
+        border = sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
+        return self.inner.hessian_flops(arrays) + 12.0 * border**3

@@ -1,0 +1,119 @@
+"""The cross-products ZᵀR⁻¹Z, held as k × k blocks between the pairs of levels that meet in the data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from vcjax import memory
+from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.residual import BlockDiagonal
+from vcjax.linalg.schedule import NOWHERE
+from vcjax.linalg.tools import Array, add_at, bucket, pad, product, pytree, static, sum_at, take, take_or_zero
+
+
+@pytree
+class Link:
+    """The blocks between distinct levels of terms s and t. Their transposes are implied."""
+
+    s: int = static()
+    t: int = static()
+    left: Array  # the level of s in each block
+    right: Array  # the level of t
+
+
+@pytree
+class Pattern:
+    """Where the product of two rows, or of a row with itself, is added."""
+
+    links: tuple[Link, ...]
+    link_places: tuple[Array, ...]  # for each link, (pairs of rows, parts of s, parts of t)
+    own_places: tuple[Array, ...]  # the same for each term's diagonal blocks
+
+
+class Products(NamedTuple):
+    own: tuple[Array, ...]  # for each term, (levels, k, k)
+    linked: tuple[Array, ...]  # for each link, (blocks, k of s, k of t)
+    with_W: tuple[Array, ...]  # ZᵀR⁻¹W for each term, (levels, k, columns)
+    WW: Array  # WᵀR⁻¹W
+
+
+def _row_pairs(blocks: tuple[Array, ...], xp: Array) -> tuple[Array, Array]:
+    """Every ordered pair of rows in a block."""
+    first = [xp.repeat(rows, rows.shape[1], axis=1).ravel() for rows in blocks]
+    second = [xp.tile(rows, (1, rows.shape[1])).ravel() for rows in blocks]
+    return xp.concatenate(first), xp.concatenate(second)
+
+
+def _distinct(a: np.ndarray, b: np.ndarray, sizes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct pairs (a, b), and which of them each given pair is."""
+    for swap, (inner, outer) in enumerate([(a, b), (b, a)]):
+        if sizes[swap] >= sizes[1 - swap]:  # a factor nested in the other needs no sorting
+            parent = np.full(sizes[swap], -1, np.int32)
+            parent[inner] = outer
+            if np.array_equal(parent[inner], outer):
+                levels = np.flatnonzero(parent >= 0).astype(np.int32)
+                place = (np.cumsum(parent >= 0, dtype=np.int32) - 1)[inner]
+                return (parent[levels], levels, place) if swap else (levels, parent[levels], place)
+    keys, place = np.unique(a.astype(np.int64) * sizes[1] + b, return_inverse=True)
+    return (keys // sizes[1]).astype(np.int32), (keys % sizes[1]).astype(np.int32), place
+
+
+def find_pattern(arrays: Arrays, rows: int) -> tuple[Pattern, list[int]]:
+    """The pattern of the first `rows` rows, on the host, and how many blocks of each link are not padding."""
+    assert arrays.residual is not None
+    terms, blocks = arrays.terms, arrays.residual.blocks
+    first = second = [np.asarray(term.index) for term in terms]
+    real = np.arange(len(arrays.y)) < rows
+    if blocks and terms:
+        i, j = _row_pairs(blocks, np)
+        real = (i < rows) & (j < rows)
+        first, second = ([index.take(side, axis=0, mode="clip") for index in first] for side in (i, j))
+    width = sum(term.values[0].size for term in terms)
+    memory.require(12.0 * len(real) * width**2, f"The cross-products of the random terms' {width:,} columns", "")
+    links, link_places, own_places, counts = [], [], [], []
+    for s, t in zip(*np.tril_indices(len(terms)), strict=True):
+        a, b, used = np.broadcast_arrays(first[s][:, :, None], second[t][:, None, :], real[:, None, None])
+        if s == t:
+            own_places.append(np.where(used & (a == b), a, NOWHERE).astype(np.int32))
+            used = used & (a > b)
+        if used.any():
+            left, right, place = _distinct(a[used], b[used], (terms[s].size, terms[t].size))
+            places = np.full(a.shape, NOWHERE, np.int32)
+            places[used] = place
+            length = bucket(len(left), 64)
+            links.append(Link(int(s), int(t), pad(left, length), pad(right, length)))
+            link_places.append(places)
+            counts.append(len(left))
+    return Pattern(tuple(links), tuple(link_places), tuple(own_places)), counts
+
+
+def cross_products(pattern: Pattern, terms: tuple[Term, ...], precision: BlockDiagonal, W: Array) -> Products:
+    first = second = [term.values for term in terms]
+    weight = jnp.concatenate([values.ravel() for values in precision.values])
+    if precision.blocks:
+        first, second = ([take_or_zero(z, side) for z in first] for side in _row_pairs(precision.blocks, jnp))
+
+    def blocks(s: int, t: int, size: int, places: Array) -> Array:
+        left = first[s] * weight[:, None, None]
+        return sum_at(size, places, left[:, :, None, :, None] * second[t][:, None, :, None, :])
+
+    weighted = precision.times(W)
+    return Products(
+        own=tuple(blocks(t, t, terms[t].size, places) for t, places in enumerate(pattern.own_places)),
+        linked=tuple(
+            blocks(link.s, link.t, len(link.left), places)
+            for link, places in zip(pattern.links, pattern.link_places, strict=True)
+        ),
+        with_W=tuple(term.collect(weighted) for term in terms),
+        WW=W.T @ weighted,
+    )
+
+
+def multiply(links: tuple[Link, ...], products: Products, x: list[Array]) -> list[Array]:
+    """ZᵀR⁻¹Z x, with x and the result given term by term as (levels, k, columns)."""
+    out = [product(blocks, part) for blocks, part in zip(products.own, x, strict=True)]
+    for link, blocks in zip(links, products.linked, strict=True):
+        out[link.s] = add_at(out[link.s], link.left, product(blocks, take(x[link.t], link.right)))
+        out[link.t] = add_at(out[link.t], link.right, product(blocks.mT, take(x[link.s], link.left)))
+    return out

@@ -1,0 +1,101 @@
+"""Chooses an engine from the model's structure and plans for it, once, on the host."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from vcjax import memory
+from vcjax.covariance.arrays import Arrays, Term
+from vcjax.engines import elimination, spectral
+from vcjax.engines.base import Engine
+from vcjax.engines.bordered import Bordered, without_kernels
+from vcjax.engines.dense import Dense
+from vcjax.errors import ModelError, OptionError, TooLargeError
+from vcjax.linalg.tools import is_traced
+
+ENGINES = ("auto", "elimination", "dense", "spectral")
+
+
+def _with_dense_relationship(term: Term) -> Term:
+    if (q := term.precision) is None:
+        return term
+    lower = sparse.coo_array((q.value, (q.row, q.column)), shape=(term.size,) * 2).toarray()
+    return replace(term, kernel=np.linalg.inv(lower + np.tril(lower, -1).T), precision=None)
+
+
+def _border(arrays: Arrays) -> int:
+    return sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
+
+
+def _choose(arrays: Arrays) -> str:
+    n, border = len(arrays.y), _border(arrays)
+    if arrays.residual is None or is_traced([term.index for term in arrays.terms]):
+        return "dense"
+    if not border:
+        return "elimination"
+    # An iteration costs about n³ when dense, and 2.5³ times the border's cube with a border.
+    if spectral.obstacle(arrays) is None and n <= 2.5 * border:
+        return "spectral"
+    largest = max([n, *(term.size for term in arrays.terms if term.precision is not None)])
+    return "dense" if largest <= 2.5 * border else "elimination"
+
+
+def dense_engine(arrays: Arrays) -> Dense:
+    rows = np.arange(len(arrays.y))[:, None]
+    aligned = (t.size == len(rows) and not is_traced(t.index) and np.array_equal(t.index, rows) for t in arrays.terms)
+    return Dense(tuple(aligned))
+
+
+def _plan_dense(arrays: Arrays) -> tuple[Arrays, Engine]:
+    related = [term for term in arrays.terms if term.kernel is not None or term.precision is not None]
+    memory.require(
+        8.0 * ((6 + len(related)) * len(arrays.y) ** 2 + sum(2 * term.size**2 for term in related)),
+        f"The dense engine, on {len(arrays.y):,} rows,",
+        "Grouping factors, pedigrees and sparse inverses need far less with engine='elimination'.",
+    )
+    arrays = replace(arrays, terms=tuple(map(_with_dense_relationship, arrays.terms)))
+    return arrays, dense_engine(arrays)
+
+
+def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Engine]:
+    if arrays.residual is None:
+        raise ModelError("The elimination engine needs a residual term. Use engine='dense'.")
+    if is_traced([term.index for term in arrays.terms]):
+        raise ModelError("The elimination engine plans from the groups, so they cannot be traced values.")
+    rows, border = len(arrays.y), _border(arrays)
+    sizes = [term.size * term.structure.size for term in arrays.terms]
+    columns = arrays.X.shape[1] + 1 + border
+    try:
+        needed = 8.0 * columns * (4 * rows + 8 * sum(sizes) + (10 + 6 * len(arrays.structures)) * border)
+        memory.require(needed, f"Solving {sum(sizes):,} equations for {columns:,} dense columns", "")
+        arrays = arrays.padded()
+        engine = elimination.plan(without_kernels(arrays), rows)
+    except TooLargeError as error:
+        largest = sorted(zip(sizes, names, strict=True), reverse=True)[:3]
+        listed = ", ".join(f"{name} ({size:,} effects)" for size, name in largest)
+        raise TooLargeError(
+            f"{error} The largest terms are {listed}. Drop a crossed term or its slopes, or fit part of the data."
+        ) from None
+    return arrays, Bordered(engine) if border else engine
+
+
+def plan(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool = False) -> tuple[Arrays, Engine]:
+    """The engine, and the arrays as it needs them. `names` are the terms', for messages.
+
+    `one_fit` says that the plan will serve a single fit, so that a cheaper plan with dearer steps may be best.
+    """
+    if engine not in ENGINES:
+        raise OptionError(f"Unknown engine {engine!r}. Choose from: {', '.join(ENGINES)}.")
+    engine = _choose(arrays) if engine == "auto" else engine
+    if engine == "elimination":
+        return _plan_elimination(arrays, names)
+    arrays, dense = _plan_dense(arrays)
+    if engine == "dense":
+        return arrays, dense
+    if (why := spectral.obstacle(arrays)) is None:
+        return arrays, spectral.plan(arrays, one_fit)
+    if is_traced(arrays.terms, arrays.weights):  # see `spectral`
+        return arrays, dense
+    raise ModelError(f"The spectral engine does not apply: {why}. Use engine='auto'.")

@@ -1,0 +1,1 @@
+"""The estimators. Each works on any `Model` that it applies to, and knows no engine."""

@@ -1,0 +1,83 @@
+"""What an estimator provides, and how one is found by name.
+
+An estimator is a module with two functions, whose keyword-only arguments are its options:
+
+    estimate(model, method, *, ...) -> Estimate           pure, and safe under jit, vmap and grad
+    run(model, method, context, *, ...) -> Result         on the host, in float64, for a report
+"""
+
+import importlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from vcjax.design.types import Design
+from vcjax.errors import OptionError
+from vcjax.likelihood.effects import Effects
+from vcjax.linalg.tools import Array, pytree
+from vcjax.status import Status
+
+METHODS = {
+    "reml": "likelihood",
+    "ml": "likelihood",
+}
+
+
+@pytree
+class Estimate:
+    """What `vcjax.estimate` returns."""
+
+    theta: Array  # in the order of `model.names`
+    status: Array  # a `Status` code; zero is converged
+    loglik: Array  # NaN for a method that has none
+    iterations: Array
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a host-side run may use beyond the model."""
+
+    design: Design
+    seed: int
+    progress: Callable[[str], None]  # call it after each unit of work, with a few words on the state
+
+
+@dataclass(frozen=True)
+class Result:
+    """An estimator's findings, as NumPy arrays and plain values."""
+
+    theta: np.ndarray
+    status: Status
+    boundary: np.ndarray  # for each component, whether it is on the boundary of the parameter space
+    covariance: np.ndarray | None = None  # of theta
+    effects: Effects | None = None  # None where the estimates give no valid V
+    loglik: float | None = None
+    pinned: np.ndarray | None = None
+    algorithm: str | None = None
+    iterations: int | None = None
+    log: list[dict[str, Any]] = field(default_factory=list)  # one row for each iteration
+    notes: list[str] = field(default_factory=list)  # sentences for the summary
+    details: dict[str, Any] = field(default_factory=dict)  # the method's own: JSON values, arrays and DataFrames
+
+
+def find(method: str, entry: str, options: Mapping[str, Any]) -> Callable[..., Any]:
+    """The `estimate` or `run` function of a method, once its options are known to exist."""
+    if not isinstance(method, str) or method not in METHODS:
+        near = get_close_matches(str(method).lower(), METHODS, 1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise OptionError(f"Unknown method {method!r}.{hint} Choose from: {', '.join(METHODS)}.")
+    function = getattr(importlib.import_module(f"vcjax.estimators.{METHODS[method]}"), entry)
+    allowed = option_names(function)
+    if unknown := [name for name in options if name not in allowed]:
+        raise OptionError(
+            f"The method {method!r} has no option {unknown[0]!r}. Its options are: {', '.join(allowed) or 'none'}."
+        )
+    return function
+
+
+def option_names(function: Callable[..., Any]) -> list[str]:
+    return [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]

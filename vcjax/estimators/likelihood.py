@@ -1,0 +1,123 @@
+"""ML and REML."""
+
+import numbers
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from vcjax.covariance.assemble import finite
+from vcjax.errors import OptionError
+from vcjax.estimators.base import Context, Estimate, Result
+from vcjax.estimators.identifiability import require_identifiable
+from vcjax.likelihood.derivatives import KINDS
+from vcjax.likelihood.effects import Effects, effects_from
+from vcjax.likelihood.scalars import Prepared
+from vcjax.linalg.tools import Array, jit_sharing
+from vcjax.model import Model
+from vcjax.optimise import loop, problem
+from vcjax.optimise.algorithms import Algorithm, Point, choose
+from vcjax.optimise.space import Pins, pin, position
+from vcjax.status import Status
+
+_maximise = jax.jit(problem.maximise, static_argnames=("restricted", "algorithm"))
+_set_up = jit_sharing(problem.set_up, ("algorithm",))
+_conclude = jax.jit(problem.conclude)
+
+
+@partial(jax.jit, static_argnames=("restricted", "algorithm"))
+def _measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Effects]:
+    point, evaluation = problem.measure(theta, prepared, restricted, algorithm)
+    return point, effects_from(theta, prepared, evaluation.factor, evaluation.scalars)
+
+
+@partial(jax.jit, static_argnames="algorithm")
+def _advance(setup: problem.Setup, state: loop.State, point: Point, algorithm: Algorithm) -> tuple[loop.State, Array]:
+    state = loop.advance(algorithm, setup.space, setup.settings, state, point)
+    return state, state.trial
+
+
+def _settings(
+    model: Model, algorithm: str, fix: Mapping[str, float] | None, start: Any, max_iter: int | None
+) -> tuple[Algorithm, tuple[Pins, Array | None, Array]]:
+    chosen = choose(algorithm, model.arrays, model.engine)
+    pins = pin(model.arrays.structures, model.names, fix)
+    if isinstance(start, Mapping):
+        given = {position(name, model.names, "start"): value for name, value in start.items()}
+        if lacking := [name for i, name in enumerate(model.names) if i not in given and not pins.mask[i]]:
+            raise OptionError(f"start must give every component that is not pinned. It lacks: {', '.join(lacking)}.")
+        start = [given.get(i, 0.0) for i in range(len(model.names))]
+    start = None if start is None else finite(start, "start", (len(model.names),))
+    max_iter = chosen.max_iter if max_iter is None else max_iter
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
+        raise OptionError(f"max_iter must be a whole number, zero or more, not {max_iter!r}.")
+    return chosen, (pins, start, np.int32(min(max_iter, 2**30)))
+
+
+def estimate(
+    model: Model,
+    method: str,
+    *,
+    algorithm: str = "auto",
+    fix: Mapping[str, float] | None = None,
+    start: Any = None,
+    max_iter: int | None = None,
+) -> Estimate:
+    chosen, settings = _settings(model, algorithm, fix, start, max_iter)
+    out = _maximise(model.arrays, model.engine, *settings, restricted=method == "reml", algorithm=chosen)
+    return Estimate(out.theta, out.status, -out.deviance / 2, out.iterations)
+
+
+def run(
+    model: Model,
+    method: str,
+    context: Context,
+    *,
+    algorithm: str = "auto",
+    fix: Mapping[str, float] | None = None,
+    start: Any = None,
+    max_iter: int | None = None,
+    information: str = "average",
+) -> Result:
+    """The same iteration as `estimate`, driven from Python so that it can be logged, watched and interrupted."""
+    if information not in KINDS:
+        raise OptionError(f"Unknown information {information!r}. Choose from: {', '.join(KINDS)}.")
+    restricted = method == "reml"
+    chosen, settings = _settings(model, algorithm, fix, start, max_iter)
+    prepared, setup = _set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
+    forward = np.asarray(setup.coordinates.forward)
+    state, trial, effects = setup.state, setup.state.target, None
+    log: list[dict[str, Any]] = []
+    while int(state.status) == loop.RUNNING:
+        point, found = _measure(trial, prepared, restricted=restricted, algorithm=chosen)
+        if not log and np.isfinite(point.average).all():
+            require_identifiable(model.names, prepared, setup, point)
+        state, trial = _advance(setup, state, point, algorithm=chosen)
+        if int(state.rejections) == 0:
+            effects, value = found, -float(point.deviance) / 2
+            row = {"iteration": len(log), "loglik": value, "decrement": float(state.step.decrement)}
+            log.append(row | dict(zip(model.names, (forward @ np.asarray(point.theta)).tolist(), strict=True)))
+            context.progress(f"iteration {len(log) - 1}, log-likelihood {value:.4f}")
+    out = _conclude(setup, state)
+    status, covariance = Status(int(out.status)), out.covariance
+    if information != "average" and log:
+        covariance = problem.covariance_at(prepared, setup, out.face, state.point.gradient, restricted, information)
+    if effects is not None:
+        effects = jax.device_get(effects)
+        pairs = zip(effects.random, model.n_levels, setup.coordinates.bases, strict=True)
+        effects = effects._replace(random=tuple(u[:n] if B is None else u[:n] @ np.asarray(B).T for u, n, B in pairs))
+    trusted = status in (Status.CONVERGED, Status.ZERO_RESIDUAL, Status.MAX_ITERATIONS, Status.STALLED)
+    return Result(
+        theta=np.asarray(out.theta),
+        status=status,
+        boundary=np.asarray(out.boundary),
+        covariance=np.asarray(covariance) if trusted else None,
+        effects=effects,
+        loglik=log[-1]["loglik"] if log and status != Status.DEGENERATE else None,
+        pinned=settings[0].mask,
+        algorithm=chosen.name,
+        iterations=int(out.iterations),
+        log=log,
+    )

@@ -1,0 +1,89 @@
+"""Scores and information matrices, by autodiff of f and q. Where V is linear in θ,
+
+    expected = −½ ∇²f        average = ¼ ∇²q        observed = ½ ∇²(f + q).
+
+Where it is not, the first two hold once the map from θ to the covariance blocks is linearised.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays, Covariances
+from vcjax.likelihood.scalars import Prepared, Scalars, constant, factorise, residual_direction, scalars
+from vcjax.linalg.tools import Array
+
+KINDS = ("expected", "observed", "average")
+_TOGETHER = 2e9  # flops up to which the columns of a Hessian are formed at once; above it, one at a time to save memory
+
+
+class Evaluation(NamedTuple):
+    """The likelihood at θ, with what an iteration needs. All derivatives are of −2 log L or of its two parts."""
+
+    deviance: Array
+    f_gradient: Array
+    q_gradient: Array
+    average: Array  # ½ ∇²q, which is twice the average information
+    scalars: Scalars
+    factor: Any
+
+
+def linearised(arrays: Arrays, theta: Array) -> Callable[[Array], Covariances]:
+    """δ → the covariance blocks at θ + δ, to first order."""
+    if all(structure.linear for structure in arrays.structures):
+        return lambda delta: arrays.covariances(theta + delta)
+    value, slope = jax.linearize(arrays.covariances, theta)
+    return lambda delta: jax.tree.map(jnp.add, value, slope(delta))
+
+
+def jacobian(function: Callable[[Array], Array], x: Array, flops: float) -> tuple[Array, Array]:
+    """The value and the transposed Jacobian, in forward mode. `flops` is the cost of one direction."""
+    if flops * len(x) <= _TOGETHER:
+        return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,)), out_axes=(None, 0))(jnp.eye(len(x)))
+    value, slope = jax.linearize(function, x)
+    return value, lax.map(slope, jnp.eye(len(x)))
+
+
+def information(theta: Array, prepared: Prepared, restricted: bool, kind: str, factor: Any = None) -> Array:
+    """An information matrix. It can itself be differentiated."""
+    arrays = prepared.arrays
+    factor = factorise(prepared, arrays.covariances(theta), restricted) if factor is None else factor
+    blocks = (lambda delta: arrays.covariances(theta + delta)) if kind == "observed" else linearised(arrays, theta)
+
+    def scalar(delta: Array) -> Array:
+        out = scalars(prepared, blocks(delta), restricted, factor)
+        return {"expected": -out.f / 2, "average": out.q / 4, "observed": (out.f + out.q) / 2}[kind]
+
+    hessian = jacobian(jax.grad(scalar), jnp.zeros_like(theta), prepared.engine.hessian_flops(arrays))[1]
+    return (hessian + hessian.T) / 2
+
+
+def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
+    """The deviance, its gradient and the average information, from one factor. Not for differentiating further."""
+    arrays, engine, data, _ = prepared
+    blocks, zero = linearised(arrays, theta), jnp.zeros_like(theta)
+    factor = factorise(prepared, arrays.covariances(theta), restricted)
+
+    def f(delta: Array) -> tuple[Array, Scalars]:
+        out = scalars(prepared, blocks(delta), restricted, factor)
+        return out.f, out
+
+    f_gradient, out = jax.grad(f, has_aux=True)(zero)
+    # q is the minimum over β of rᵀV⁻¹r. Holding β at its minimum leaves one column to solve for, not one for each of
+    # X's; the curvature lost by that comes from the slope of XᵀV⁻¹r.
+    c = residual_direction(out.coefficients)
+    flops = 3_000.0 * len(arrays.y)
+
+    def held(delta: Array) -> Array:
+        return engine.gram(data, blocks(delta), factor, c, c)[0, 0]
+
+    def normal_equations(delta: Array) -> Array:
+        return engine.gram(data, blocks(delta), factor, jnp.eye(len(c), len(c) - 1), c)[:, 0]
+
+    q_gradient, hessian = jacobian(jax.grad(held), zero, flops)
+    slope = jacobian(normal_equations, zero, flops)[1]
+    average = (hessian + hessian.T) / 4 - slope @ out.covariance @ slope.T
+    return Evaluation(out.f + out.q + constant(arrays, restricted), f_gradient, q_gradient, average, out, factor)

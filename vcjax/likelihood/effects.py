@@ -1,0 +1,54 @@
+"""Fixed effects, BLUPs and their variances at a given θ."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.engines.base import Engine
+from vcjax.likelihood.scalars import Prepared, Scalars, factorise, prepare, residual_direction, scalars
+from vcjax.linalg.tools import Array
+
+
+class Effects(NamedTuple):
+    beta: Array
+    beta_covariance: Array
+    random: tuple[Array, ...]  # for each term, (levels with any padding, k)
+
+
+def effects_from(theta: Array, prepared: Prepared, factor: Any, out: Scalars) -> Effects:
+    arrays, engine, data, removed = prepared
+    basis = jax.lax.stop_gradient(arrays.basis)
+    random = engine.effects(data, arrays.covariances(theta), factor, residual_direction(out.coefficients))
+    covariance = out.covariance - engine.shift(factor) * jnp.eye(len(basis))
+    return Effects(basis @ (removed + out.coefficients), basis @ covariance @ basis.T, tuple(u[..., 0] for u in random))
+
+
+def effects(theta: Array, prepared: Prepared) -> Effects:
+    """The GLS fixed effects, their covariance (XᵀV⁻¹X)⁻¹, and the BLUPs. Differentiable in everything."""
+    cov = prepared.arrays.covariances(theta)
+    factor = factorise(prepared, cov, True)
+    return effects_from(theta, prepared, factor, scalars(prepared, cov, True, factor))
+
+
+def error_variances(theta: Array, prepared: Prepared) -> tuple[Array, ...]:
+    """Cov(û − u) within each level of each term, (levels, k, k), allowing for the estimation of β."""
+    arrays, engine, data, _ = prepared
+    cov, p = arrays.covariances(theta), arrays.X.shape[1]
+    factor = factorise(prepared, cov, True)
+    covariance = scalars(prepared, cov, True, factor).covariance
+    slopes = engine.effects(data, cov, factor, jnp.eye(p + 1, p))
+    return tuple(
+        own + jnp.einsum("lai,lbi->lab", slope @ covariance, slope)
+        for own, slope in zip(engine.effect_variances(data, cov, factor), slopes, strict=True)
+    )
+
+
+def projected(theta: Array, arrays: Arrays, engine: Engine) -> Array:
+    """Py = ½ ∂q/∂y."""
+
+    def half_q(y: Array) -> Array:
+        return scalars(prepare(arrays.with_response(y), engine), arrays.covariances(theta), True).q / 2
+
+    return jax.grad(half_q)(jnp.asarray(arrays.y))

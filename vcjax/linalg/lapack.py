@@ -1,0 +1,116 @@
+"""Factorisations that are safe under `vmap`. None of them is differentiated: see `dense` for that.
+
+On a CPU, jaxlib spreads a batch of LAPACK calls over the thread pool that also runs the program, and two such
+batches at once can wait for each other for ever. So a batch of tiny matrices is unrolled into array arithmetic,
+and any other batch is taken one matrix at a time.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from vcjax.linalg.tools import Array
+
+_TINY = 4
+
+
+def _batchable(single: Callable[..., Any], unrolled: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """Give `single(matrix)` or `single(matrix, columns)` its batching rule."""
+    function = custom_vmap(single)
+
+    @function.def_vmap
+    def rule(size: int, batched: Sequence[bool], *args: Array) -> tuple[Any, Any]:
+        axes = [0 if flag else None for flag in batched]
+
+        def in_turn(*args: Array) -> Any:
+            def one(i: Array) -> Any:
+                return function(*(arg[i] if flag else arg for arg, flag in zip(args, batched, strict=True)))
+
+            return lax.map(one, jnp.arange(size))
+
+        if not batched[0]:  # one matrix, and a batch of right-hand sides: these are just more columns
+            columns = jnp.moveaxis(args[1], 0, 1)
+            out = jnp.moveaxis(function(args[0], columns.reshape(len(columns), -1)).reshape(columns.shape), 1, 0)
+        elif unrolled is not None and args[0].shape[-1] <= _TINY:
+            out = jax.vmap(unrolled, axes)(*args)
+        else:
+            out = lax.platform_dependent(*args, cpu=in_turn, default=jax.vmap(single, axes))
+        return out, jax.tree.map(lambda _: True, out)
+
+    return function
+
+
+def _unrolled_cholesky(a: Array) -> Array:
+    columns: list[Array] = []
+    for j in range(len(a)):
+        column = a[:, j] - sum(earlier * earlier[j] for earlier in columns)
+        columns.append(jnp.where(jnp.arange(len(a)) >= j, column / jnp.sqrt(column[j]), 0))
+    return jnp.stack(columns, axis=1)
+
+
+def _unrolled_solve(lower: Array, b: Array) -> Array:
+    rows: list[Array] = []
+    for i in range(len(lower)):
+        rows.append((b[i] - sum(lower[i, j] * row for j, row in enumerate(rows))) / lower[i, i])
+    return jnp.stack(rows)
+
+
+_cholesky = _batchable(lambda a: lax.linalg.cholesky(a, symmetrize_input=False), _unrolled_cholesky)
+_forward = _batchable(lambda a, b: lax.linalg.triangular_solve(a, b, left_side=True, lower=True), _unrolled_solve)
+_backward = _batchable(
+    lambda a, b: lax.linalg.triangular_solve(a, b, left_side=True, lower=True, transpose_a=True),
+    lambda a, b: _unrolled_solve(a.T[::-1, ::-1], b[::-1])[::-1],
+)
+_eigh = _batchable(lambda a: tuple(jnp.linalg.eigh(a)))
+_triangle = _batchable(lambda a: jnp.linalg.qr(a, mode="r"))
+
+
+@_batchable
+def _lu_inverse(a: Array) -> tuple[Array, Array]:
+    lu, pivots = jax.scipy.linalg.lu_factor(a)
+    swaps = jnp.sum(pivots != jnp.arange(len(a))) + jnp.sum(jnp.diag(lu) < 0)
+    logdet = jnp.where(swaps % 2 == 0, jnp.sum(jnp.log(jnp.abs(jnp.diag(lu)))), jnp.nan)
+    return jax.scipy.linalg.lu_solve((lu, pivots), jnp.eye(len(a), dtype=a.dtype)), logdet
+
+
+def cholesky(a: Array) -> Array:
+    """The lower factor, from the lower triangle of `a`. NaN if `a` is not positive definite."""
+    a = lax.stop_gradient(a)
+    return jnp.sqrt(a) if len(a) <= 1 else _cholesky(a)
+
+
+def forward(lower: Array, b: Array) -> Array:
+    """L⁻¹b, for a matrix b."""
+    return b / lower.reshape(-1, 1) if len(lower) <= 1 else _forward(lower, b)
+
+
+def backward(lower: Array, b: Array) -> Array:
+    """L⁻ᵀb, for a matrix b."""
+    return b / lower.reshape(-1, 1) if len(lower) <= 1 else _backward(lower, b)
+
+
+def cho_solve(lower: Array, b: Array) -> Array:
+    """(LLᵀ)⁻¹b, for a vector or matrix b."""
+    if b.ndim == 1:
+        return cho_solve(lower, b[:, None])[:, 0]
+    return backward(lower, forward(lower, b))
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and the eigenvectors of a symmetric matrix."""
+    a = lax.stop_gradient(a)
+    return (a[0], jnp.ones_like(a)) if len(a) == 1 else _eigh(a)
+
+
+def triangle(a: Array) -> Array:
+    """R of the QR decomposition."""
+    return _triangle(lax.stop_gradient(a)) if a.shape[1] else jnp.zeros((0, 0), a.dtype)
+
+
+def lu_inverse(a: Array) -> tuple[Array, Array]:
+    """The inverse and the log-determinant of any square matrix; the latter is NaN if the determinant is negative."""
+    return _lu_inverse(lax.stop_gradient(a))

@@ -1,0 +1,149 @@
+"""The one loop that all algorithms share: step control, and the verdict.
+
+`advance` takes the likelihood at the trial point and names the next one, so each turn costs exactly one evaluation.
+The same function runs under `lax.while_loop` and, where progress is to be shown, from Python.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vcjax.linalg import lapack
+from vcjax.linalg.tools import Array
+from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.optimise.space import Space
+from vcjax.optimise.subproblem import Step, best_step, is_inside
+from vcjax.status import Status
+
+RUNNING = -1
+
+
+class Settings(NamedTuple):
+    max_iter: Array
+    n_obs: Array
+
+
+class State(NamedTuple):
+    point: Point  # the last one accepted
+    step: Step  # the minimum of the quadratic model there
+    target: Array  # where the algorithm wants to go
+    length: Array  # the share of the way there that the trial point lies at
+    correction: Array  # secant correction of the metric
+    memory: Any  # the algorithm's own
+    iteration: Array  # steps taken; −1 before the first evaluation
+    rejections: Array  # in a row
+    status: Array
+
+    @property
+    def trial(self) -> Array:
+        return jnp.where(
+            self.length == 1, self.target, self.point.theta + self.length * (self.target - self.point.theta)
+        )
+
+
+def begin(algorithm: Algorithm, theta: Array, has_matrix: bool) -> State:
+    vector, matrix, number = jnp.zeros_like(theta), jnp.zeros((len(theta),) * 2), jnp.full((), jnp.inf, theta.dtype)
+    point = Point(theta, number, vector, vector, matrix, matrix if has_matrix else None)
+    step = Step(theta, number, jnp.array(False), jnp.array(False))
+    counts = jnp.int32(-1), jnp.int32(0), jnp.int32(RUNNING)
+    return State(point, step, theta, jnp.ones_like(number), matrix, algorithm.init(theta), *counts)
+
+
+def _shrinkage(space: Space, theta: Array) -> Array:
+    """How many times smaller than at the start the residual covariance has become, in its smallest direction."""
+    variances = space.residual_variances & space.free & (theta > 0)
+    ratio = jnp.max(jnp.where(variances, space.interior / theta, 1))
+    if not space.guarded or space.structures[-1].bounds() is not None:
+        return ratio
+    own = space.owner == len(space.structures) - 1
+    now, start = (space.structures[-1].matrix(x[own]) for x in (theta, space.interior))
+    return jnp.maximum(ratio, jnp.sum(lapack.forward(lapack.cholesky(now), jnp.diag(jnp.sqrt(jnp.diag(start)))) ** 2))
+
+
+def _secant(metric: Array, move: Array, change: Array) -> Array:
+    """The damped BFGS update that makes `metric` explain the change in the gradient."""
+    predicted = metric @ move
+    model, seen = move @ predicted, move @ change
+    weight = jnp.where(seen < 0.1 * model, 0.9 * model / (model - seen), jnp.where(seen > 20 * model, 0, 1))
+    change = weight * change + (1 - weight) * predicted
+    update = jnp.outer(change, change / (move @ change)) - jnp.outer(predicted, predicted / model)
+    return jnp.where(model > 0, update, 0)
+
+
+def _own_target(space: Space, point: Point, direction: Array, step: Step) -> Array:
+    """The algorithm's own step if it is usable; else the quadratic model's.
+
+    EM and L-BFGS cannot land on the boundary, so the quadratic model also takes over once the optimum is near and
+    is there, and for the last digits.
+    """
+    lengths = 0.5 ** jnp.arange(4)
+    inside = jax.vmap(lambda length: is_inside(space, point.theta + length * direction))(lengths)
+    finishing = (step.decrement < 1e-7) | (step.constrained & (step.decrement < 0.1))
+    usable = jnp.any(inside) & (point.gradient @ direction < 0) & ~finishing
+    return jnp.where(usable, point.theta + lengths[jnp.argmax(inside)] * direction, step.target)
+
+
+def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State, point: Point, noise: Array) -> State:
+    metric, first = algorithm.metric(space, point), state.iteration < 0
+    correction = state.correction
+    if algorithm.secant:
+        # Over a step of under one standard error, the gradient's change tells the curvature better than the model.
+        update = _secant(metric + correction, point.theta - state.point.theta, point.gradient - state.point.gradient)
+        correction = jnp.where(state.step.decrement < 0.5, correction + update, 0)
+    step = best_step(space, point.theta, point.gradient, metric + correction)
+    direction, memory = algorithm.direction(state.memory, space, point, first)
+    target = step.target if direction is None else _own_target(space, point, direction, step)
+
+    eps = jnp.finfo(target.dtype).eps
+    gain = point.gradient @ (point.theta - step.target)
+    # The tolerance keeps about seven digits of a well-determined component, and 1/3000 of a standard error of any.
+    tight = step.decrement <= jnp.minimum(1e-18 * settings.n_obs**2, 1e-7)
+    at_noise = (step.decrement <= noise) & (step.decrement > 0.25 * state.step.decrement)
+    landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 100 * noise)
+    status = jnp.select(
+        [
+            _shrinkage(space, point.theta) > eps**-0.75,
+            step.guarded & (gain < 1e-3) & (_shrinkage(space, point.theta) > 1e3),
+            (tight | at_noise) & landed & ~step.guarded,
+            state.iteration + 1 >= settings.max_iter,
+        ],
+        [Status.DEGENERATE, Status.ZERO_RESIDUAL, Status.CONVERGED, Status.MAX_ITERATIONS],
+        RUNNING,
+    )
+    counts = state.iteration + 1, jnp.int32(0), status.astype(jnp.int32)
+    return State(point, step, target, jnp.ones_like(state.length), correction, memory, *counts)
+
+
+def _reject(state: State, change: Array, slope: Array, noise: Array) -> State:
+    parabola = jnp.clip(-slope / (2 * (change - slope)), 0.1, 0.5)
+    # A step that ends on a singular V is sound just short of its end.
+    shrink = jnp.where(jnp.isfinite(parabola), parabola, jnp.where(state.rejections == 0, 0.9, 0.5))
+    status = jnp.select(
+        [state.iteration < 0, (state.step.decrement <= noise) & ~state.step.guarded, state.rejections >= 30],
+        [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
+        RUNNING,
+    )
+    return state._replace(
+        length=state.length * shrink, rejections=state.rejections + 1, status=status.astype(jnp.int32)
+    )
+
+
+def advance(algorithm: Algorithm, space: Space, settings: Settings, state: State, point: Point) -> State:
+    """The next state, given the likelihood at `state.trial`."""
+    eps = jnp.finfo(point.theta.dtype).eps
+    # A residual variance far below the others costs that many digits in the cross-products.
+    rounding = eps * _shrinkage(space, state.point.theta)
+    noise = jnp.maximum(1e-9, jnp.minimum(1e4 * settings.n_obs * rounding**2, 1e-2))
+    resolution = 1e-6 + 100 * (eps * jnp.abs(point.deviance) + rounding * settings.n_obs)
+    move = point.theta - state.point.theta
+    slope, change = state.point.gradient @ move, point.deviance - state.point.deviance
+    # A change too small to be seen in the deviance can still be integrated from its gradient.
+    change = jnp.where(jnp.abs(change) < resolution, (slope + point.gradient @ move) / 2, change)
+    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(point)]))
+    better = finite & ((state.iteration < 0) | (change <= 1e-4 * jnp.minimum(slope, 0)))
+    return jax.lax.cond(
+        better,
+        lambda: _accept(algorithm, space, settings, state, point, noise),
+        lambda: _reject(state, jnp.where(finite, change, jnp.nan), slope, noise),
+    )

@@ -1,0 +1,105 @@
+"""What a fit's summary and its JSON say."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from vcjax.report.summary import Section, Summary, table_section
+
+if TYPE_CHECKING:
+    from vcjax.report.fit import Fit
+
+FORMAT = 1
+_ALGORITHMS = {
+    "ai": "average information",
+    "newton": "Newton-Raphson",
+    "fisher": "Fisher scoring",
+    "em": "EM",
+    "lbfgs": "L-BFGS",
+}
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _overview(fit: "Fit") -> Section:
+    design, result = fit.design, fit.result
+    data = _counted(fit.n_obs, "observation")
+    if fit.n_dropped:
+        data += f" ({_counted(fit.n_dropped, 'row')} with missing values dropped)"
+    groups = {term.name: len(term.levels) for term in design.terms}
+    how = [_ALGORITHMS.get(result.algorithm, result.algorithm)] if result.algorithm else []
+    steps = "" if result.iterations is None else f" after {_counted(result.iterations, 'iteration')}"
+    rows = [["Formula", fit.formula], ["Data", data]]
+    if groups:
+        rows.append(["Levels", ", ".join(f"{name} {count:,}" for name, count in groups.items())])
+    status = fit.status if fit.converged else f"NOT CONVERGED: {fit.status}"
+    rows.append(["Status", f"{status}{steps} ({', '.join([*how, f'{fit.engine} engine'])})"])
+    if fit.loglik is not None:
+        rows.append(["Log-likelihood", f"{fit.loglik:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"])
+    method = fit.method.upper() if fit.method in ("ml", "reml", "anova", "minque", "minqe") else fit.method
+    return Section(f"Linear mixed model fit by {method}", rows, header=False)
+
+
+def _notes(fit: "Fit") -> list[str]:
+    notes = [] if fit.converged else [fit.message]
+    if fit.boundary:
+        notes.append(
+            f"On the boundary: {', '.join(fit.boundary)}. A variance is zero or a covariance matrix is singular; such "
+            "components have no standard error."
+        )
+    if fit.aliased:
+        notes.append(f"Dropped as combinations of earlier fixed effects: {', '.join(fit.aliased)}.")
+    return notes + fit.result.notes
+
+
+def summary(fit: "Fit") -> Summary:
+    table = fit.components
+    components = pd.DataFrame({"Estimate": table["estimate"], "Std. error": table["se"], "Std. dev.": table["sd"]})
+    components["Corr."] = ["" if np.isnan(value) else f"{value:.3f}" for value in table["corr"]]
+    components[" "] = np.select([table["pinned"], table["boundary"]], ["pinned", "boundary"], "")
+    sections = [_overview(fit), table_section("Variance components", components)]
+    if fit.result.effects is not None and len(fit.fixed):
+        headings = {"estimate": "Estimate", "se": "Std. error", "t": "t value"}
+        sections.append(table_section("Fixed effects", fit.fixed.rename(columns=headings)))
+    return Summary.of(sections, _notes(fit))
+
+
+def plain(value: Any) -> Any:
+    """As JSON types, with null for a number that is not finite. A table becomes a list of its rows."""
+    if isinstance(value, pd.DataFrame):
+        return plain((value.reset_index() if any(value.index.names) else value).to_dict("records"))
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def as_dict(fit: "Fit") -> dict[str, Any]:
+    fixed = fit.fixed
+    return plain(
+        {
+            "format": FORMAT,
+            "formula": fit.formula,
+            "method": fit.method,
+            "algorithm": fit.result.algorithm,
+            "engine": fit.engine,
+            "status": fit.status,
+            "boundary": fit.boundary,
+            "n_obs": fit.n_obs,
+            "n_dropped": fit.n_dropped,
+            "aliased": fit.aliased,
+            "iterations": fit.result.iterations,
+            "loglik": fit.loglik,
+            "aic": fit.aic,
+            "bic": fit.bic,
+            "components": fit.components,
+            "fixed": fixed if "df" in fixed else fixed.assign(df=np.nan),
+            "notes": _notes(fit),
+        }
+    )

@@ -1,0 +1,52 @@
+"""How an estimation ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The code in `Estimate.status`. Reports give its name in lower case."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    STALLED = 2
+    DEGENERATE = 3
+    ZERO_RESIDUAL = 4
+    NOT_IDENTIFIABLE = 5
+    NOT_FINITE = 6
+    SOLVE_FAILED = 7
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The optimality conditions hold.",
+    Status.MAX_ITERATIONS: "The iteration limit came before the optimum. Raise max_iter, or use algorithm='newton'.",
+    Status.STALLED: (
+        "No step improves the likelihood, yet the optimality conditions do not hold. Try algorithm='newton' or "
+        "another start, or simplify the random terms."
+    ),
+    Status.DEGENERATE: (
+        "The model fits the data perfectly, so the residual variance tends to zero and the likelihood has no maximum. "
+        "Check that the response is not computed from the predictors and that records are not duplicated, or pin the "
+        "residual variance with fix=."
+    ),
+    Status.ZERO_RESIDUAL: (
+        "The likelihood is highest where the residual covariance is singular, which this engine can approach but not "
+        "reach; the estimates are within about 0.001 of that log-likelihood. engine='dense' reaches it."
+    ),
+    Status.NOT_IDENTIFIABLE: (
+        "The data do not determine some combination of the components. Drop a term, or pin a component with fix=."
+    ),
+    Status.NOT_FINITE: (
+        "The likelihood is not finite at the start. Check for missing or infinite values, for collinear fixed "
+        "effects, and that the start and the pinned components give a positive definite covariance."
+    ),
+    Status.SOLVE_FAILED: "An iterative solve did not converge. Use an exact engine, or simplify the model.",
+}
