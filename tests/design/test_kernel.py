@@ -61,7 +61,6 @@ def test_pairwise_missing_calls_are_accepted(missing):
         (np.eye(2), ["a"], "1 labels for the 2 rows"),
         (np.ones((2, 3)), ["a", "b"], "square"),
         (pd.DataFrame({"id": ["a", "b"], "a": [1, 0]}), None, "real numbers"),
-        (pd.DataFrame(np.eye(2)), None, "default labels"),
         (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), None, "same labels"),
     ],
 )
@@ -128,3 +127,8 @@ def test_bad_genotypes(monkeypatch):
     monkeypatch.setenv("VCJAX_MEMORY_GB", "1")
     with pytest.raises(TooLargeError):
         genomic_relationship(np.zeros((20_000, 1)), range(20_000))
+
+
+def test_default_labels_are_used_with_a_warning():
+    with pytest.warns(VcjaxWarning, match="default labels"):
+        assert list(resolve(pd.DataFrame(np.eye(2))).labels) == [0, 1]

@@ -218,9 +218,11 @@ def _is_unlabelled(index: pd.Index) -> bool:
 
 def _aligned(table: pd.DataFrame, values: np.ndarray) -> tuple[pd.Index, np.ndarray]:
     if _is_unlabelled(table.index) and _is_unlabelled(table.columns):
-        raise DataError(
-            "The kernel has only pandas' default labels 0, 1, 2, …, and it is matched to the data by label. "
-            "Set its index and columns to the ids, or pass vcjax.Kernel(matrix, labels)."
+        warnings.warn(
+            "The kernel has pandas' default labels 0, 1, 2, …, and is matched to the data by these. If they are not "
+            "the ids, set its index and columns, or pass vcjax.Kernel(matrix, labels).",
+            VcjaxWarning,
+            stacklevel=3,
         )
     index = ids_.unique(table.index, "the kernel's rows")
     order = ids_.match(index, table.columns, "the kernel's columns, which must have the same labels as its rows")

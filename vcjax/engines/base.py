@@ -39,6 +39,10 @@ class Engine:
         """Cov(u | y, β) within each level of each term, of shape (levels, k, k)."""
         raise NotImplementedError
 
+    def moment_residuals(self, data: Any, cov: Covariances) -> Covariances | None:
+        """Quadratic forms in y less their expectations, in the shape of `cov`, if a start is worth getting from them."""
+        return None
+
     def shift(self, factor: Any) -> Array:
         """The multiple of XXᵀ that the factor added to V. It changes Cov(β) and nothing else under REML."""
         return 0.0

@@ -75,7 +75,7 @@ class Bordered(Engine):
 
     def _absorb(self, data: _Data, cov: Covariances, factor: _Factor) -> _Absorbed:
         gram, C, system = self._system(data, cov, factor.inner)
-        inverse, logdet = dense.invert_general(system, factor.known)
+        inverse, logdet = dense.invert_known(system, factor.known)
         return _Absorbed(gram, inverse @ C, logdet)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:

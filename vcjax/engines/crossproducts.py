@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vcjax import memory
-from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.covariance.residual import BlockDiagonal
 from vcjax.linalg.schedule import NOWHERE
 from vcjax.linalg.tools import Array, add_at, bucket, pad, product, pytree, static, sum_at, take, take_or_zero
@@ -117,3 +117,27 @@ def multiply(links: tuple[Link, ...], products: Products, x: list[Array]) -> lis
         out[link.s] = add_at(out[link.s], link.left, product(blocks, take(x[link.t], link.right)))
         out[link.t] = add_at(out[link.t], link.right, product(blocks.mT, take(x[link.s], link.left)))
     return out
+
+
+def moment_residuals(links: tuple[Link, ...], products: Products, n_obs: Array, cov: Covariances) -> Covariances:
+    """The squares of each term's level means, and of the rows, less what `cov` predicts for them.
+
+    These are the equations of the unweighted-means analysis, ignoring the degrees of freedom of the fixed effects.
+    """
+
+    def through(blocks: Array, weights: Array, G: Array) -> Array:
+        """Σ weight · block G blockᵀ, with the sum over blocks kept free of G."""
+        flat = blocks.reshape(len(blocks), -1)
+        return jnp.einsum("abcd,bd->ac", ((flat * weights[:, None]).T @ flat).reshape(blocks.shape[1:] * 2), G)
+
+    variance, weights, out = cov.residual[0], [], []
+    rows = products.WW[-1, -1] - (n_obs - len(products.WW) + 1) * variance
+    for own, with_W, G in zip(products.own, products.with_W, cov.terms, strict=True):
+        diagonal, totals = jnp.diagonal(own, axis1=1, axis2=2), with_W[..., -1]
+        weights.append(weight := 1 / (1 + n_obs * jnp.mean(diagonal / jnp.sum(diagonal, axis=0), axis=1)) ** 2)
+        out.append((totals * weight[:, None]).T @ totals - through(own, weight, G) - variance * jnp.tensordot(weight, own, 1))
+        rows -= jnp.sum(jnp.sum(own, axis=0) * G)
+    for link, blocks in zip(links, products.linked, strict=True):
+        out[link.s] -= through(blocks, take(weights[link.s], link.left), cov.terms[link.t])
+        out[link.t] -= through(blocks.mT, take(weights[link.t], link.right), cov.terms[link.s])
+    return Covariances(tuple(out), (rows,))

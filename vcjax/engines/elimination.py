@@ -19,9 +19,11 @@ from scipy.sparse import coo_array
 
 from vcjax.covariance.arrays import Arrays, Covariances, Precision
 from vcjax.engines.base import Engine
-from vcjax.engines.crossproducts import Link, Pattern, Products, cross_products, find_pattern, multiply
+from vcjax.engines.crossproducts import Link, Pattern, Products, cross_products, find_pattern, moment_residuals, multiply
 from vcjax.linalg import implicit, lapack, ordering, schedule, sparse
 from vcjax.linalg.tools import Array, product, pytree
+
+_MOMENTS_FROM = 20_000  # rows from which the iterations that a moment start saves repay compiling it
 
 
 class _Data(NamedTuple):
@@ -193,6 +195,13 @@ class Elimination(Engine):
             return sparse.logdet(system.entries(), system.transposed().entries(), factor.sparse)
 
         return tuple(scale * (blocks + blocks.mT) / 2 for blocks in jax.grad(logdet)(products.own))
+
+    def moment_residuals(self, data: _Data, cov: Covariances) -> Covariances | None:
+        terms = data.arrays.terms
+        plain = all(term.precision is None and term.structure.size <= 8 for term in terms)
+        if data.products is None or not terms or not plain or len(data.arrays.y) < _MOMENTS_FROM:
+            return None
+        return moment_residuals(self.pattern.links, data.products, data.n_obs, cov)
 
     def hessian_flops(self, arrays: Arrays) -> float:
         if self.schedule is None:

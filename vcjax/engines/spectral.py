@@ -17,7 +17,8 @@ from vcjax.engines.base import Engine
 from vcjax.engines.dense import Dense, term_effects
 from vcjax.errors import ModelError
 from vcjax.linalg import dense, reduction
-from vcjax.linalg.tools import Array, is_traced, perturbed, product, pytree, static
+from vcjax.linalg.rules import attach
+from vcjax.linalg.tools import Array, is_traced, product, pytree, static
 
 _BAND_FROM = 1_200  # records from which one fit of one trait is sooner done without the eigenvectors
 
@@ -28,22 +29,12 @@ class _Data(NamedTuple):
     rotated: Array  # (blocks, rows of a block, columns of W)
 
 
-@jax.custom_jvp
-def _reduced_with(constants: Any, W: Array) -> Array:
-    """W. The constants went into the reduction, so their derivative is refused where it would otherwise be zero."""
-    return W
-
-
-def _reduced_with_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    if perturbed(tangents[0]):
-        raise ModelError(
-            "The spectral engine holds the kernel, the weights and the slopes constant. To differentiate in them, "
-            "pass them through model.with_kernel, with_weights or with_slopes, or use engine='dense'."
-        )
-    return _reduced_with(*primals), tangents[1]
-
-
-_reduced_with.defjvp(_reduced_with_jvp, symbolic_zeros=True)
+def _refuse(*_: Any) -> Array:
+    """The derivative in what went into the reduction, which would otherwise be a silent zero."""
+    raise ModelError(
+        "The spectral engine holds the kernel, the weights and the slopes constant. To differentiate in them, "
+        "pass them through model.with_kernel, with_weights or with_slopes, or use engine='dense'."
+    )
 
 
 @pytree
@@ -58,7 +49,7 @@ class Spectral(Engine):
         return rotated.reshape(len(rotated), -1, W.shape[1])
 
     def prepare(self, arrays: Arrays, W: Array) -> _Data:
-        W = _reduced_with((arrays.weights, arrays.terms[0].kernel, arrays.terms[0].values), W)
+        W += attach(_refuse, jnp.zeros(()), (arrays.weights, arrays.terms[0].kernel, arrays.terms[0].values))
         return _Data(arrays, W, self._rotate(arrays, W))
 
     def _sweep(self, data: _Data, cov: Covariances, a: Array, b: Array) -> tuple[Array, Array]:

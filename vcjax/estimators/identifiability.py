@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from vcjax.errors import IdentifiabilityError
 from vcjax.likelihood.derivatives import evaluate
 from vcjax.likelihood.scalars import Prepared, prepare
+from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.optimise.algorithms import Point
 from vcjax.optimise.problem import Setup
@@ -27,7 +27,7 @@ def _null_space(matrix: np.ndarray, scale: np.ndarray, free: np.ndarray) -> np.n
     return out
 
 
-@jax.jit
+@jitted()
 def _average_for(y: Array, theta: Array, prepared: Prepared) -> Array:
     return evaluate(theta, prepare(prepared.arrays.with_response(y), prepared.engine), True).average
 

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,25 +14,26 @@ from vcjax.estimators.identifiability import require_identifiable
 from vcjax.likelihood.derivatives import KINDS
 from vcjax.likelihood.effects import Effects, effects_from
 from vcjax.likelihood.scalars import Prepared
-from vcjax.linalg.tools import Array, jit_sharing
+from vcjax.linalg.compilation import jit, jit_sharing, jitted
+from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.optimise import loop, problem
 from vcjax.optimise.algorithms import Algorithm, Point, choose
 from vcjax.optimise.space import Pins, pin, position
 from vcjax.status import Status
 
-_maximise = jax.jit(problem.maximise, static_argnames=("restricted", "algorithm"))
-_set_up = jit_sharing(problem.set_up, ("algorithm",))
-_conclude = jax.jit(problem.conclude)
+_maximise = jit(problem.maximise, "restricted", "algorithm")
+_set_up = jit_sharing(problem.set_up, "algorithm")
+_conclude = jit(problem.conclude)
 
 
-@partial(jax.jit, static_argnames=("restricted", "algorithm"))
+@jitted("restricted", "algorithm")
 def _measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Effects]:
     point, evaluation = problem.measure(theta, prepared, restricted, algorithm)
     return point, effects_from(theta, prepared, evaluation.factor, evaluation.scalars)
 
 
-@partial(jax.jit, static_argnames="algorithm")
+@jitted("algorithm")
 def _advance(setup: problem.Setup, state: loop.State, point: Point, algorithm: Algorithm) -> tuple[loop.State, Array]:
     state = loop.advance(algorithm, setup.space, setup.settings, state, point)
     return state, state.trial
@@ -115,7 +115,7 @@ def run(
         boundary=np.asarray(out.boundary),
         covariance=np.asarray(covariance) if trusted else None,
         effects=effects,
-        loglik=log[-1]["loglik"] if log and status != Status.DEGENERATE else None,
+        loglik=-float(out.deviance) / 2 if log and status != Status.DEGENERATE else None,
         pinned=settings[0].mask,
         algorithm=chosen.name,
         iterations=int(out.iterations),

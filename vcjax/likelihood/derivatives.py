@@ -63,7 +63,7 @@ def information(theta: Array, prepared: Prepared, restricted: bool, kind: str, f
 
 def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
     """The deviance, its gradient and the average information, from one factor. Not for differentiating further."""
-    arrays, engine, data, _ = prepared
+    arrays, engine, data = prepared[:3]
     blocks, zero = linearised(arrays, theta), jnp.zeros_like(theta)
     factor = factorise(prepared, arrays.covariances(theta), restricted)
 
@@ -75,7 +75,7 @@ def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
     # q is the minimum over β of rᵀV⁻¹r. Holding β at its minimum leaves one column to solve for, not one for each of
     # X's; the curvature lost by that comes from the slope of XᵀV⁻¹r.
     c = residual_direction(out.coefficients)
-    flops = 3_000.0 * len(arrays.y)
+    flops = 200.0 * len(arrays.y)
 
     def held(delta: Array) -> Array:
         return engine.gram(data, blocks(delta), factor, c, c)[0, 0]
@@ -86,4 +86,4 @@ def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
     q_gradient, hessian = jacobian(jax.grad(held), zero, flops)
     slope = jacobian(normal_equations, zero, flops)[1]
     average = (hessian + hessian.T) / 4 - slope @ out.covariance @ slope.T
-    return Evaluation(out.f + out.q + constant(arrays, restricted), f_gradient, q_gradient, average, out, factor)
+    return Evaluation(out.f + out.q + constant(prepared, restricted), f_gradient, q_gradient, average, out, factor)

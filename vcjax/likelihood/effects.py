@@ -18,7 +18,7 @@ class Effects(NamedTuple):
 
 
 def effects_from(theta: Array, prepared: Prepared, factor: Any, out: Scalars) -> Effects:
-    arrays, engine, data, removed = prepared
+    arrays, engine, data, removed = prepared[:4]
     basis = jax.lax.stop_gradient(arrays.basis)
     random = engine.effects(data, arrays.covariances(theta), factor, residual_direction(out.coefficients))
     covariance = out.covariance - engine.shift(factor) * jnp.eye(len(basis))
@@ -34,7 +34,7 @@ def effects(theta: Array, prepared: Prepared) -> Effects:
 
 def error_variances(theta: Array, prepared: Prepared) -> tuple[Array, ...]:
     """Cov(û − u) within each level of each term, (levels, k, k), allowing for the estimation of β."""
-    arrays, engine, data, _ = prepared
+    arrays, engine, data = prepared[:3]
     cov, p = arrays.covariances(theta), arrays.X.shape[1]
     factor = factorise(prepared, cov, True)
     covariance = scalars(prepared, cov, True, factor).covariance

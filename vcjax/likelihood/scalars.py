@@ -21,6 +21,13 @@ class Prepared(NamedTuple):
     engine: Engine
     data: Any
     removed: Array  # the least-squares coefficients taken out of y, in the basis
+    n_obs: Array
+
+
+class Standardised(NamedTuple):
+    W: Array  # [X·basis, y − Xb], for the least-squares b
+    removed: Array  # b, in the basis
+    lower: Array  # the Cholesky factor of its normal equations
 
 
 class Scalars(NamedTuple):
@@ -30,22 +37,22 @@ class Scalars(NamedTuple):
     covariance: Array  # (XᵀV⁻¹X)⁻¹, in the basis
 
 
-def standardise(arrays: Arrays) -> tuple[Array, Array]:
-    """W = [X·basis, y − Xb] and b in the basis, for the least-squares b.
+def standardise(arrays: Arrays) -> Standardised:
+    """Centre and scale [X y], whose raw cross-products would cancel.
 
-    Cross-products of raw columns would cancel. The likelihood is the same for any basis and any b, so neither is
-    differentiated.
+    The likelihood is the same for any basis and any b, so neither is differentiated.
     """
     X = product(arrays.X, lax.stop_gradient(arrays.basis))
     weighted = lax.stop_gradient(X * arrays.weights[:, None])
-    removed = lapack.cho_solve(lapack.cholesky(weighted.T @ X), lax.stop_gradient(arrays.y) @ weighted)
+    lower = lapack.cholesky(weighted.T @ X)
+    removed = lapack.cho_solve(lower, lax.stop_gradient(arrays.y) @ weighted)
     rest = arrays.y - arrays.X @ lax.stop_gradient(arrays.basis @ removed)
-    return jnp.concatenate([X, rest[:, None]], axis=1), removed
+    return Standardised(jnp.concatenate([X, rest[:, None]], axis=1), removed, lower)
 
 
-def prepare(arrays: Arrays, engine: Engine) -> Prepared:
-    W, removed = standardise(arrays)
-    return Prepared(arrays, engine, engine.prepare(arrays, W), removed)
+def prepare(arrays: Arrays, engine: Engine, standard: Standardised | None = None) -> Prepared:
+    standard = standardise(arrays) if standard is None else standard
+    return Prepared(arrays, engine, engine.prepare(arrays, standard.W), standard.removed, arrays.n_obs)
 
 
 def factorise(prepared: Prepared, cov: Covariances, restricted: bool) -> Any:
@@ -59,7 +66,7 @@ def residual_direction(coefficients: Array) -> Array:
 
 def scalars(prepared: Prepared, cov: Covariances, restricted: bool, factor: Any = None) -> Scalars:
     """f and q at these covariance blocks. `factor`, if given, must have been made at the same values."""
-    arrays, engine, data, _ = prepared
+    arrays, engine, data = prepared[:3]
     factor = factorise(prepared, cov, restricted) if factor is None else factor
     p = arrays.X.shape[1]
     gram = engine.gram(data, cov, factor, jnp.eye(p + 1), jnp.eye(p + 1))
@@ -78,11 +85,11 @@ def scalars(prepared: Prepared, cov: Covariances, restricted: bool, factor: Any 
     return Scalars(f, q, guess + covariance @ slope[:p], covariance)
 
 
-def constant(arrays: Arrays, restricted: bool) -> Array:
-    return (arrays.n_obs - restricted * arrays.X.shape[1]) * jnp.log(2 * jnp.pi)
+def constant(prepared: Prepared, restricted: bool) -> Array:
+    return (prepared.n_obs - restricted * prepared.arrays.X.shape[1]) * jnp.log(2 * jnp.pi)
 
 
 def deviance(theta: Array, prepared: Prepared, restricted: bool) -> Array:
     """−2 log L."""
     out = scalars(prepared, prepared.arrays.covariances(theta), restricted)
-    return out.f + out.q + constant(prepared.arrays, restricted)
+    return out.f + out.q + constant(prepared, restricted)

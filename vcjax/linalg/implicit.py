@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from vcjax.linalg.tools import Array, partial_jvp
+from vcjax.linalg.rules import Tangents, attach, stationary
+from vcjax.linalg.tools import Array
 
 
 class Operator(NamedTuple):
@@ -22,37 +23,17 @@ class Operator(NamedTuple):
     solve: Callable[[Any, Array], Array]  # (factor, b) → A⁻¹b
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solution(operator: Operator, parameters: Any, b: Array, factor: Any, known: Array) -> Array:
     """A⁻¹b, whose value is `known`, with derivatives of any order in the parameters and in b."""
-    return known
 
+    def rule(x: Array, arguments: tuple[Any, Array], factor: Any, tangents: Tangents) -> Array:
+        def solve(_: Any, rhs: Array) -> Array:
+            return operator.solve(factor, rhs)
 
-def _solution_jvp(operator: Operator, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    parameters, b, factor, _ = primals
-    x = solution(operator, *primals)
-    change = partial_jvp(lambda args: args[1] - operator.apply(args[0], x), (parameters, b), tuple(tangents[:2]))
+        change = tangents.through(lambda varied: varied[1] - operator.apply(varied[0], x))
+        return lax.custom_linear_solve(partial(operator.apply, arguments[0]), change, solve, transpose_solve=solve)
 
-    def solve(_: Any, rhs: Array) -> Array:
-        return operator.solve(factor, rhs)
-
-    return x, lax.custom_linear_solve(partial(operator.apply, parameters), change, solve, transpose_solve=solve)
-
-
-solution.defjvp(_solution_jvp, symbolic_zeros=True)
-
-
-@jax.custom_jvp
-def _stationary(x: Array) -> Array:
-    """x, for use in an expression that is stationary in x: constant for the first derivative, but not for later ones."""
-    return x
-
-
-def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
-    return primals[0], jax.custom_derivatives.zero_from_primal(primals[0], symbolic_zeros=True)
-
-
-_stationary.defjvp(_stationary_jvp, symbolic_zeros=True)
+    return attach(rule, known, (parameters, b), factor)
 
 
 def inverse_form(apply: Callable[[Array], Array], a: Array, b: Array, left: Array, right: Array) -> Array:
@@ -61,5 +42,5 @@ def inverse_form(apply: Callable[[Array], Array], a: Array, b: Array, left: Arra
     Written as aᵀright + leftᵀ(b − A right), it is stationary in both. So their rounding errors enter squared, and a
     first derivative needs no further solve.
     """
-    left, right = _stationary(left), _stationary(right)
+    left, right = stationary(left, right)
     return jnp.tensordot(a, right, (0, 0)) + jnp.tensordot(left, b - apply(right), (0, 0))

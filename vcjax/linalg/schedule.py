@@ -14,6 +14,7 @@ from vcjax.linalg.ordering import Round
 from vcjax.linalg.tools import Array, bucket, pad, pytree, static
 
 NOWHERE = np.iinfo(np.int32).max  # an index that gathers and scatters skip
+RUN = 8  # consecutive entries that one item of `core_pairs` pairs with another
 
 
 @pytree
@@ -23,8 +24,8 @@ class Schedule:
     entry_column: Array  # (chunks, width)
     pairs: Array  # (chunks, 4, width) the slots of two entries, of their pivot, and of their target
     core: Array  # the equations of the dense core, padded with NOWHERE
-    core_row: Array  # (chunks × width,) the row in the core of each entry that has one
-    core_pairs: Array  # (2, pairs) entries whose product goes to the core
+    core_row: Array  # (chunks × width + 1,) the row in the core of each entry that has one
+    core_pairs: Array  # (chunks, 2, width) an entry, and the first of a run whose products with it go to the core
     panel: Array  # (pivots, core) the slots of the pivots that update the core by a dense product
     panel_pivots: Array
     slots: Array  # where each given entry of the matrix goes; the core's slots follow the others
@@ -123,10 +124,10 @@ def build(rounds: list[Round], core: np.ndarray, sizes: np.ndarray, i: np.ndarra
     listed = entries[in_core & ~heavy[column]]
     # Taken row by row, the updates of the core stay in the cache.
     listed = listed[np.argsort((row[listed] - outside).astype(np.uint16), kind="stable")]
-    core_counts = listed + 1 - core_starts[column[listed]]
-    needed = 48.0 * n_core**2 + 90.0 * inner_counts.sum() + 45.0 * core_counts.sum() + 40.0 * heavy.sum() * n_core
+    runs = (listed - core_starts[column[listed]]) // RUN + 1
+    needed = 48.0 * n_core**2 + 90.0 * inner_counts.sum() + 40.0 * runs.sum() + 40.0 * heavy.sum() * n_core
     needed += 200.0 * len(row)
-    if max(n_core**2, inner_counts.sum(), core_counts.sum()) > NOWHERE // 2:  # beyond 32-bit indices
+    if max(n_core**2, inner_counts.sum(), runs.sum()) > NOWHERE // 2:  # beyond 32-bit indices
         needed = max(needed, 2 * memory.budget())
     memory.require(needed, f"Factoring the equations, with a dense core of {size - outside:,},", "")
 
@@ -147,10 +148,10 @@ def build(rounds: list[Round], core: np.ndarray, sizes: np.ndarray, i: np.ndarra
     lists = (slot[left], zero), (slot[right], zero), (equation[column[left]], 0), (locate(row[right], row[left]), zero)
     pairs = np.stack([_spread(values, pair_places, pair_shape, filler) for values, filler in lists], axis=1)
 
-    count = int(core_counts.sum())
-    core_pairs = np.full((2, bucket(count, 256)), zero - size, np.int32)
-    core_pairs[0, :count] = np.repeat(places[listed], core_counts)
-    core_pairs[1, :count] = ranges(places[core_starts[column[listed]]], core_counts)
+    run_places, run_shape = _chunked(np.array([runs.sum()]))
+    first_run = np.repeat(places[core_starts[column[listed]]], runs) + RUN * ranges(np.zeros_like(runs), runs)
+    lists = (np.repeat(places[listed], runs), zero - size), (first_run, zero - size)
+    core_pairs = np.stack([_spread(values, run_places, run_shape, filler) for values, filler in lists], axis=1)
 
     panel = np.full((bucket(int(heavy.sum())), n_core), zero, np.int32)
     dense = in_core & heavy[column]
@@ -168,7 +169,7 @@ def build(rounds: list[Round], core: np.ndarray, sizes: np.ndarray, i: np.ndarra
         entry_column=_spread(equation[column], places, shape, 0),
         pairs=pairs,
         core=pad(equation[outside:].astype(np.int32), n_core, NOWHERE),
-        core_row=_spread(np.maximum(row - outside, 0), places, shape, 0).ravel(),
+        core_row=np.append(_spread(np.maximum(row - outside, 0), places, shape, 0), np.int32(0)),
         core_pairs=core_pairs,
         panel=panel,
         panel_pivots=pad(equation[:outside][heavy].astype(np.int32), len(panel)),

@@ -7,6 +7,7 @@ Slots have a last axis for the two triangles of N. It has length one where N is 
 and the gradient. Only second derivatives run the same code with length two, as an LU factorisation.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.schedule import Schedule
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.schedule import RUN, Schedule
 from vcjax.linalg.tools import Array, add_at, sum_at, take, take_or_zero
 
 
@@ -40,28 +42,60 @@ def _run_rounds(schedule: Schedule, values: Array) -> Array:
     return lax.scan(chunk, slots, schedule.pairs)[0] if schedule.pairs.size else slots
 
 
-def _half_core(schedule: Schedule, values: Array, slots: Array) -> Array:
-    """H, such that the core after every round is H[..., 0] + H[..., -1]ᵀ."""
+def _core_pairs(schedule: Schedule, index: Array) -> tuple[Array, Array, Array]:
+    """The two entries and the place in the core of each pair in a chunk. Runs are padded with the zero entry."""
+    left, right = index[0][:, None], index[1][:, None] + jnp.arange(RUN, dtype=index.dtype)
+    right = jnp.where(right <= left, right, len(schedule.core_row) - 1)
+    return index[0], right, take(schedule.core_row, left) * len(schedule.core) + take(schedule.core_row, right)
+
+
+def _core_inputs(schedule: Schedule, slots: Array) -> tuple[Array, Array, Array, Array]:
+    """The entries and the panel, each also divided by its pivots."""
+    entries, panel = slots[schedule.size :], take(slots, schedule.panel)
+    ratios = entries / take(slots, jnp.append(schedule.entry_column.ravel(), 0))
+    return entries, _mirror(ratios), panel, _mirror(panel / take(slots, schedule.panel_pivots)[:, None])
+
+
+def _core(schedule: Schedule, values: Array, slots: Array) -> Array:
+    """The core after every round. Its slots hold the lower triangle, and on the last axis the upper, transposed."""
     n = len(schedule.core)
+    entries, ratios, panel, panel_ratios = _core_inputs(schedule, slots)
+
+    def chunk(half: Array, index: Array) -> tuple[Array, None]:
+        left, right, target = _core_pairs(schedule, index)
+        return add_at(half, target, -take(entries, left)[:, None] * take(ratios, right)), None
+
     half = sum_at(n * n, schedule.slots - schedule.n_slots, values)
     if schedule.core_pairs.size:
-        left, right = schedule.core_pairs
-        entries = slots[schedule.size :]
-        ratios = entries / take(slots, jnp.append(schedule.entry_column.ravel(), 0))
-        row = jnp.append(schedule.core_row, 0)
-        half = add_at(half, take(row, left) * n + take(row, right), -take(entries, left) * _mirror(take(ratios, right)))
-    padding = (schedule.core >= schedule.size)[:, None, None]
+        half = lax.scan(chunk, half, schedule.core_pairs)[0]
     half = half.reshape(n, n, -1)
-    half = jnp.where(jnp.eye(n, dtype=bool)[:, :, None], (half + padding) / 2, half)
-    if schedule.panel.size:
-        panel = take(slots, schedule.panel)
-        ratios = panel / take(slots, schedule.panel_pivots)[:, None]
-        half -= jnp.einsum("pis,pjs->ijs", panel, _mirror(ratios)) / 2
-    return half
+    whole = half[..., 0] + half[..., -1].T
+    whole = jnp.where(jnp.eye(n, dtype=bool), whole / 2 + (schedule.core >= schedule.size), whole)
+    return whole - panel[..., 0].T @ panel_ratios[..., 0] if schedule.panel.size else whole
 
 
-def _whole(half: Array) -> Array:
-    return half[..., 0] + half[..., -1].T
+def _reverse_core(schedule: Schedule, slots: Array, inverse: Array) -> tuple[Array, Array]:
+    """∂ log|core| with respect to the given values and to the slots."""
+    n, sides = len(inverse), slots.shape[1]
+    (entries, ratios, panel, panel_ratios), pull_back = jax.vjp(partial(_core_inputs, schedule), slots)
+    both = (inverse[..., None] if sides == 1 else jnp.stack([inverse.T, inverse], -1)).reshape(n * n, sides)
+
+    def weight(target: Array, on_diagonal: Array) -> Array:
+        return take_or_zero(both, target) * jnp.where(on_diagonal, 1 / sides, 2 / sides)[..., None]
+
+    def chunk(weights: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        left, right, target = _core_pairs(schedule, index)
+        scale = -weight(target, left[:, None] == right)
+        to_left = add_at(weights[0], left, jnp.sum(scale * take(ratios, right), axis=1))
+        return (to_left, add_at(weights[1], right, scale * take(entries, left)[:, None])), None
+
+    weights = jnp.zeros_like(entries), jnp.zeros_like(ratios)
+    if schedule.core_pairs.size:
+        weights = lax.scan(chunk, weights, schedule.core_pairs)[0]
+    to_panel = panel_ratios[..., 0] @ inverse, panel[..., 0] @ (inverse if sides == 1 else inverse.T)
+    to_panel = tuple(jnp.pad(-x[..., None], ((0, 0), (0, 0), (0, sides - 1))) for x in to_panel)
+    places = schedule.slots - schedule.n_slots
+    return weight(places, places % (n + 1) == 0), pull_back((*weights, *to_panel))[0]
 
 
 def factorise(schedule: Schedule, forward: Array) -> Factor:
@@ -70,7 +104,7 @@ def factorise(schedule: Schedule, forward: Array) -> Factor:
     slots = _run_rounds(schedule, values)
     if not len(schedule.core):
         return Factor(schedule, slots, jnp.zeros((0, 0), values.dtype))
-    return Factor(schedule, slots, lapack.cholesky(_whole(_half_core(schedule, values, slots))))
+    return Factor(schedule, slots, lapack.cholesky(_core(schedule, values, slots).T))
 
 
 def solve(factor: Factor, b: Array) -> Array:
@@ -101,9 +135,7 @@ def _reverse(factor: Factor, values: Array, slots: Array) -> Array:
     weights = jnp.pad(1 / (sides * slots[: schedule.size]), ((0, schedule.n_slots - schedule.size), (0, 0)))
     out = 0
     if len(schedule.core):
-        half, pull_back = jax.vjp(lambda *args: _half_core(schedule, *args), values, slots)
-        inverse = dense.inverse(_whole(half), factor.core)
-        out, through_core = pull_back(2 * inverse[..., None] if sides == 1 else jnp.stack([inverse.T, inverse], -1))
+        out, through_core = _reverse_core(schedule, slots, dense.inverse(_core(schedule, values, slots), factor.core))
         weights += through_core
 
     def chunk(weights: Array, index: Array) -> tuple[Array, None]:
@@ -117,34 +149,25 @@ def _reverse(factor: Factor, values: Array, slots: Array) -> Array:
     return out + take_or_zero(weights, schedule.slots)
 
 
-@jax.custom_jvp
-def _gradient(forward: Array, backward: Array, factor: Factor) -> tuple[Array, Array]:
-    half = _reverse(factor, forward[:, None], factor.slots)[:, 0] / 2
-    return half, half
-
-
-@_gradient.defjvp
-def _gradient_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    factor = primals[2]
-
+def _gradient_rule(out: Any, entries: tuple[Array, Array], factor: Factor, tangents: Tangents) -> tuple[Array, Array]:
     def oriented(pair: Array) -> Array:
         return jnp.where(factor.schedule.flipped[:, None], _mirror(pair), pair)
 
-    def unsymmetric(forward: Array, backward: Array) -> tuple[Array, Array]:
-        values = oriented(jnp.stack([forward, backward], axis=1))
+    def unsymmetric(entries: tuple[Array, Array]) -> tuple[Array, Array]:
+        values = oriented(jnp.stack(entries, axis=1))
         both = oriented(_reverse(factor, values, _run_rounds(factor.schedule, values)))
         return both[:, 0], both[:, 1]
 
-    return jax.jvp(unsymmetric, tuple(primals[:2]), tuple(tangents[:2]))
+    return tangents.through(unsymmetric)
 
 
-@jax.custom_jvp
+def _logdet_rule(out: Array, entries: tuple[Array, Array], factor: Factor, tangents: Tangents) -> Array:
+    half = _reverse(factor, lax.stop_gradient(entries[0])[:, None], factor.slots)[:, 0] / 2
+    gradient = attach(_gradient_rule, (half, half), entries, factor)
+    return jnp.sum(gradient[0] * tangents.plain[0] + gradient[1] * tangents.plain[1])
+
+
 def logdet(forward: Array, backward: Array, factor: Factor) -> Array:
     """log|N|, with derivatives of any order in N."""
-    return jnp.sum(jnp.log(factor.slots[: factor.schedule.size])) + 2 * jnp.sum(jnp.log(jnp.diag(factor.core)))
-
-
-@logdet.defjvp
-def _logdet_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    to_forward, to_backward = _gradient(*primals)
-    return logdet(*primals), jnp.sum(to_forward * tangents[0] + to_backward * tangents[1])
+    value = jnp.sum(jnp.log(factor.slots[: factor.schedule.size])) + 2 * jnp.sum(jnp.log(jnp.diag(factor.core)))
+    return attach(_logdet_rule, value, (forward, backward), factor)

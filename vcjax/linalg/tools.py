@@ -1,13 +1,11 @@
-"""Helpers shared by the numerical code: pytree dataclasses, shape buckets, indexing and partial derivatives."""
+"""Helpers shared by the numerical code: pytree dataclasses, shape buckets and indexing."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 # A JAX array, or a NumPy array that has not been sent to a device yet.
 Array = Any
@@ -72,22 +70,6 @@ def sum_at(size: int, index: Array, values: Array) -> Array:
     return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
 
 
-def perturbed(tangents: Any) -> bool:
-    """Whether a `custom_jvp` rule with symbolic zeros is asked for a derivative in these arguments."""
-    return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
-
-
-def partial_jvp(function: Callable[[Any], T], primals: Any, tangents: Any) -> T:
-    """The tangent of `function`, with no work spent on the leaves whose tangent is a symbolic zero."""
-    leaves, tree = jax.tree.flatten(primals)
-    live = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if perturbed(leaf)}
-
-    def of_live(values: dict[int, Array]) -> T:
-        return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_live, ({i: leaves[i] for i in live},), (live,))[1]
-
-
 def product(a: Array, b: Array) -> Array:
     """`a @ b` over leading axes. A very short inner axis is summed in place, where a library call would crawl."""
     if a.shape[-1] == 1:
@@ -95,36 +77,3 @@ def product(a: Array, b: Array) -> Array:
     if a.shape[-1] == 2:
         return a[..., :1] * b[..., :1, :] + a[..., 1:] * b[..., 1:, :]
     return jnp.matmul(a, b)
-
-
-@pytree
-class _Shared:
-    tree: Any = static()
-    sources: tuple[int, ...] = static()  # for each leaf, its place among the inputs and then the fresh arrays
-    fresh: list[Array]
-
-
-def jit_sharing(function: Callable[..., T], static_argnames: tuple[str, ...]) -> Callable[..., T]:
-    """`jax.jit`, except that an array which is returned as it came, or returned twice, is not copied.
-
-    Static arguments are passed by keyword, and the others by position.
-    """
-
-    def inner(*args: Any, **options: Any) -> _Shared:
-        known = jax.tree.leaves(args)
-        given, places = len(known), {id(leaf): i for i, leaf in enumerate(known)}
-        leaves, tree = jax.tree.flatten(function(*args, **options))
-        for leaf in leaves:
-            if places.setdefault(id(leaf), len(known)) == len(known):
-                known.append(leaf)
-        return _Shared(tree, tuple(places[id(leaf)] for leaf in leaves), known[given:])
-
-    inner.__name__ = function.__name__
-    compiled = jax.jit(inner, static_argnames=static_argnames)
-
-    def outer(*args: Any, **options: Any) -> T:
-        out = compiled(*args, **options)
-        known = jax.tree.leaves(args) + out.fresh
-        return out.tree.unflatten([known[i] for i in out.sources])
-
-    return outer

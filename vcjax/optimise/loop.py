@@ -97,10 +97,10 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
 
     eps = jnp.finfo(target.dtype).eps
     gain = point.gradient @ (point.theta - step.target)
-    # The tolerance keeps about seven digits of a well-determined component, and 1/3000 of a standard error of any.
-    tight = step.decrement <= jnp.minimum(1e-18 * settings.n_obs**2, 1e-7)
+    # A small fit goes on to seven digits; a large one, whose steps are dear, stops within 0.01 standard errors.
+    tight = step.decrement <= jnp.minimum(1e-20 * settings.n_obs**3, 1e-4)
     at_noise = (step.decrement <= noise) & (step.decrement > 0.25 * state.step.decrement)
-    landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 100 * noise)
+    landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 100 * noise + 2 * step.decrement)
     status = jnp.select(
         [
             _shrinkage(space, point.theta) > eps**-0.75,

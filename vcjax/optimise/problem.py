@@ -10,14 +10,16 @@ from jax import lax
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.derivatives import Evaluation, evaluate, information
-from vcjax.likelihood.scalars import Prepared, deviance, prepare, standardise
-from vcjax.linalg import dense
-from vcjax.linalg.tools import Array, partial_jvp
+from vcjax.likelihood.scalars import Prepared, Standardised, deviance, prepare, standardise
+from vcjax.linalg import dense, lapack
+from vcjax.linalg.compilation import jitted
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.tools import Array
 from vcjax.optimise import loop
 from vcjax.optimise.algorithms import Algorithm, Point
 from vcjax.optimise.face import Face, find_face, is_determined, on_boundary
 from vcjax.optimise.space import Pins, Space
-from vcjax.optimise.start import Coordinates, find_coordinates, make_space
+from vcjax.optimise.start import Coordinates, best_start, find_coordinates, make_space
 from vcjax.status import Status
 
 
@@ -43,24 +45,23 @@ def set_up(
 ) -> tuple[Prepared, Setup]:
     coordinates = find_coordinates(arrays, pins)
     arrays = coordinates.apply(arrays)
-    W, removed = standardise(arrays)
+    standard = standardise(arrays)
+    prepared = prepare(arrays, engine, standard)
     guarded = arrays.residual is not None and not engine.allows_zero_residual
-    space = make_space(arrays, W[:, -1], pins, guarded)
-    theta = space.interior if start is None else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
+    space = make_space(arrays, standard.W[:, -1], pins, guarded)
+    theta = best_start(prepared, space) if start is None else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
     state = loop.begin(algorithm, theta, type(algorithm).matrix is not Algorithm.matrix)
-    # The fixed effects alone may leave nothing but rounding error.
-    sizes = jnp.abs(arrays.y) + jnp.abs(arrays.X) @ jnp.abs(arrays.basis @ removed)
-    exact = _is_rounding(W, arrays.weights, sizes) & ~jnp.any(pins.mask & space.residual_variances)
+    exact = _is_rounding(arrays, standard) & ~jnp.any(pins.mask & space.residual_variances)
     state = state._replace(status=jnp.where(exact, Status.DEGENERATE, state.status).astype(jnp.int32))
-    setup = Setup(coordinates, space, loop.Settings(max_iter, arrays.n_obs), state)
-    return Prepared(arrays, engine, engine.prepare(arrays, W), removed), setup
+    return prepared, Setup(coordinates, space, loop.Settings(max_iter, prepared.n_obs), state)
 
 
-def _is_rounding(W: Array, weights: Array, sizes: Array) -> Array:
-    """Whether the last column of W, beyond what the others explain, is no more than the rounding of `sizes`."""
-    gram, p = W.T @ (W * weights[:, None]), W.shape[1] - 1
-    left = gram[p, p] - gram[p, :p] @ dense.invert(gram[:p, :p])[0] @ gram[:p, p]
-    return left <= (4 * jnp.finfo(W.dtype).eps) ** 2 * (weights @ sizes**2)
+def _is_rounding(arrays: Arrays, standard: Standardised) -> Array:
+    """Whether the fixed effects alone leave nothing of y but rounding error."""
+    totals = (arrays.weights * standard.W[:, -1]) @ standard.W
+    left = totals[-1] - totals[:-1] @ lapack.cho_solve(standard.lower, totals[:-1])
+    sizes = arrays.y**2 + jnp.sum((arrays.X * (arrays.basis @ standard.removed)) ** 2, axis=1)
+    return left <= (8 * jnp.finfo(left.dtype).eps) ** 2 * jnp.sum(arrays.weights * sizes)
 
 
 def measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Evaluation]:
@@ -71,6 +72,12 @@ def measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algor
 
 def conclude(setup: Setup, state: loop.State) -> Outcome:
     point, forward = state.point, setup.coordinates.forward
+    # The step that was too short to need checking still gains digits.
+    last = state.status == Status.CONVERGED
+    move = jnp.where(last, state.step.target - point.theta, 0)
+    point = point._replace(
+        theta=jnp.where(last, state.step.target, point.theta), deviance=point.deviance + point.gradient @ move / 2
+    )
     face = find_face(setup.space, point.theta, point.average)
     flat = (state.status == Status.CONVERGED) & ~is_determined(face, point.gradient, point.average)
     status = jnp.where(flat, Status.NOT_IDENTIFIABLE, state.status).astype(jnp.int32)
@@ -83,22 +90,16 @@ def conclude(setup: Setup, state: loop.State) -> Outcome:
     return Outcome(theta, status, value, jnp.maximum(state.iteration, 0), boundary, covariance, face)
 
 
-@partial(jax.jit, static_argnames=("restricted", "kind"))
+@jitted("restricted", "kind")
 def covariance_at(prepared: Prepared, setup: Setup, face: Face, gradient: Array, restricted: bool, kind: str) -> Array:
     """Cov(θ̂) within the face, from any kind of information, in the model's own coordinates."""
     forward = setup.coordinates.forward
     return forward @ face.covariance(gradient, 2 * information(face.theta, prepared, restricted, kind)) @ forward.T
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(restricted: bool, arrays: Arrays, engine: Engine, face: Face, converged: Array) -> Array:
-    """The move within the face that keeps the score at zero as the data change. Its value is zero."""
-    return jnp.zeros_like(face.theta)
-
-
-def _root_jvp(restricted: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    arrays, engine, face, converged = primals
-    move = _root(restricted, *primals)
+def _root_rule(restricted: bool, move: Array, arrays: Arrays, constants: Any, tangents: Tangents) -> Array:
+    """The move within the face that keeps the score at zero as the data change."""
+    engine, face, converged = constants
     theta, slope = face.chart(move), jax.jacfwd(face.chart)(move)
 
     def score(arrays: Arrays) -> Array:
@@ -108,10 +109,11 @@ def _root_jvp(restricted: bool, primals: Any, tangents: Any) -> tuple[Array, Arr
     if face.singular is not None:
         hessian += jnp.tensordot(score(arrays), jax.jacfwd(jax.jacfwd(face.chart))(move), 1)
     inverse = dense.invert(hessian + jnp.eye(len(move)) - face.tangent)[0]
-    return move, jnp.where(converged, -inverse @ slope.T, jnp.nan) @ partial_jvp(score, arrays, tangents[0])
+    return jnp.where(converged, -inverse @ slope.T, jnp.nan) @ tangents.through(score)
 
 
-_root.defjvp(_root_jvp, symbolic_zeros=True)
+def _deviance_rule(restricted: bool, value: Array, at: tuple[Array, Arrays], engine: Engine, tangents: Tangents) -> Array:
+    return tangents.through(lambda at: deviance(at[0], prepare(at[1], engine), restricted))
 
 
 def maximise(
@@ -132,25 +134,10 @@ def maximise(
 
     out = conclude(setup, lax.while_loop(lambda state: state.status == loop.RUNNING, turn, setup.state))
     working = setup.coordinates.apply(arrays)
-    moved = out.face.chart(_root(restricted, working, engine, out.face, out.status == Status.CONVERGED))
+    constants = lax.stop_gradient((engine, out.face, out.status == Status.CONVERGED))
+    moved = out.face.chart(attach(partial(_root_rule, restricted), jnp.zeros_like(out.theta), working, constants))
     change = setup.coordinates.forward @ (moved - lax.stop_gradient(moved))
     return out._replace(
-        theta=out.theta + jnp.where(jnp.isnan(change), 0, change),
-        deviance=_known_deviance(restricted, out.deviance, moved, working, engine),
+        theta=out.theta + change,
+        deviance=attach(partial(_deviance_rule, restricted), out.deviance, (moved, working), engine),
     )
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _known_deviance(restricted: bool, value: Array, theta: Array, arrays: Arrays, engine: Engine) -> Array:
-    """The deviance at θ, already known, so that it is evaluated again only if it is differentiated."""
-    return value
-
-
-def _known_deviance_jvp(restricted: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def again(args: tuple[Array, Arrays]) -> Array:
-        return deviance(args[0], prepare(args[1], primals[3]), restricted)
-
-    return _known_deviance(restricted, *primals), partial_jvp(again, tuple(primals[1:3]), tuple(tangents[1:3]))
-
-
-_known_deviance.defjvp(_known_deviance_jvp, symbolic_zeros=True)

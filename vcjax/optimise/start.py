@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 
 from vcjax.covariance.arrays import Arrays, Term, spans
 from vcjax.covariance.structures import Diagonal, Structure, Unstructured
+from vcjax.likelihood.scalars import Prepared
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.tools import Array, product, sum_at, take
 from vcjax.optimise.space import Pins, Space, kinds_of
@@ -127,3 +128,25 @@ def make_space(arrays: Arrays, rest: Array, pins: Pins, guarded: bool) -> Space:
         (start, 0),
     )[0]
     return replace(space, interior=start)
+
+
+def best_start(prepared: Prepared, space: Space) -> Array:
+    """Moment estimates, drawn inside the parameter space, where the engine offers them; else the default start."""
+    arrays, default = prepared.arrays, space.interior
+    cov, pull_back = jax.vjp(arrays.covariances, default)
+    if not all(s.linear for s in arrays.structures) or prepared.engine.moment_residuals(prepared.data, cov) is None:
+        return default
+
+    def equations(move: Array) -> tuple[Array, Array]:
+        residuals = prepared.engine.moment_residuals(prepared.data, arrays.covariances(default + space.scale * move))
+        out = jnp.where(space.free, pull_back(residuals)[0], move)
+        return out, out
+
+    slope, value = jax.jacfwd(equations, has_aux=True)(jnp.zeros_like(default))
+    sizes = jnp.max(jnp.abs(slope), axis=1)
+    theta = default - space.scale * (lapack.lu_inverse(slope / sizes[:, None])[0] @ (value / sizes))
+    theta = jnp.where(kinds_of(space.structures) == "variance", jnp.maximum(theta, 1e-3 * default), theta)
+    theta = jnp.where(space.free, theta, default)
+    blends = theta + jnp.array([0, 0.01, 0.1, 0.5])[:, None] * (default - theta)
+    inside = jax.vmap(lambda blend: is_inside(space, blend))(blends)
+    return jnp.where(jnp.any(inside), blends[jnp.argmax(inside)], default)

@@ -1,6 +1,5 @@
 """The log-likelihood, its information matrices, and the estimates."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,17 +10,18 @@ from vcjax.errors import OptionError
 from vcjax.estimators.base import Estimate, find
 from vcjax.likelihood import derivatives
 from vcjax.likelihood.scalars import deviance, prepare
+from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.pure.checks import check_model, checked_theta, is_restricted
 
 
-@partial(jax.jit, static_argnames="restricted")
+@jitted("restricted")
 def _loglik(theta: Array, arrays: Arrays, engine: Engine, restricted: bool) -> Array:
     return -deviance(theta, prepare(arrays, engine), restricted) / 2
 
 
-@partial(jax.jit, static_argnames=("restricted", "kind"))
+@jitted("restricted", "kind")
 def _information(theta: Array, arrays: Arrays, engine: Engine, restricted: bool, kind: str) -> Array:
     return derivatives.information(theta, prepare(arrays, engine), restricted, kind)
 

@@ -1,0 +1,94 @@
+"""Custom derivative rules that survive every transformation.
+
+`jax.custom_jvp` would do, except that JAX drops its rule when it differentiates a `scan` in reverse mode. A second
+derivative through a user's `scan` or `lax.map` would then be silently wrong. A primitive is never dropped.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from vcjax.linalg.tools import Array
+
+T = TypeVar("T")
+_FlatRule = Callable[[Sequence[Array], Sequence[Array | None]], Sequence[Array]]
+
+# Both return their first `count` operands unchanged.
+_attach = Primitive("vcjax_attach")
+_stationary = Primitive("vcjax_stationary")
+for _primitive in (_attach, _stationary):
+    _primitive.multiple_results = True
+    _primitive.def_impl(lambda *operands, count, **_: [jnp.asarray(x) for x in operands[:count]])
+    _primitive.def_abstract_eval(lambda *operands, count, **_: operands[:count])
+    mlir.register_lowering(_primitive, lambda context, *operands, count, **_: operands[:count])
+
+
+def _attach_jvp(primals: Any, tangents: Any, *, count: int, varied: int, rule: _FlatRule) -> Any:
+    out = _attach.bind(*primals, count=count, varied=varied, rule=rule)
+    given = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents[count : count + varied]]
+    if all(tangent is None for tangent in given):
+        return out, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in out]
+    return out, rule([*out, *primals[count:]], given)
+
+
+def _attach_batch(operands: Any, axes: Any, *, count: int, varied: int, rule: _FlatRule) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    operands = [batching.bdim_at_front(x, a, size) if i < count else x for i, (x, a) in enumerate(zip(operands, axes, strict=True))]
+    axes = [0] * count + list(axes[count:])
+
+    def batched(primals: Sequence[Array], tangents: Sequence[Array | None]) -> Sequence[Array]:
+        return jax.vmap(rule, (axes, axes[count : count + varied]))(list(primals), list(tangents))
+
+    return _attach.bind(*operands, count=count, varied=varied, rule=batched), [0] * count
+
+
+ad.primitive_jvps[_attach] = _attach_jvp
+batching.primitive_batchers[_attach] = _attach_batch
+ad.primitive_jvps[_stationary] = lambda xs, _, count: (list(xs), [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in xs])
+batching.primitive_batchers[_stationary] = lambda xs, axes, count: (_stationary.bind(*xs, count=count), axes)
+
+
+class Tangents:
+    """The tangents of a rule's arguments. Those known to be zero cost nothing."""
+
+    def __init__(self, arguments: Any, leaves: Sequence[Array | None]) -> None:
+        self._leaves, self._tree = jax.tree.flatten(arguments)
+        self._live = {i: leaf for i, leaf in enumerate(leaves) if leaf is not None}
+
+    def through(self, function: Callable[[Any], T]) -> T:
+        """The tangent of `function(arguments)`."""
+
+        def of_live(values: dict[int, Array]) -> T:
+            return function(self._tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(self._leaves)]))
+
+        return jax.jvp(of_live, ({i: self._leaves[i] for i in self._live},), (self._live,))[1]
+
+    @property
+    def plain(self) -> Any:
+        return self.through(lambda arguments: arguments)
+
+
+def attach(rule: Callable[[T, Any, Any, Tangents], T], value: T, arguments: Any, constants: Any = None) -> T:
+    """`value`, as a function of `arguments` whose tangent is `rule(value, arguments, constants, tangents)`.
+
+    The rule must get every array through its parameters. It is differentiated in turn for higher derivatives.
+    """
+    groups = [jax.tree.flatten(part) for part in (jax.lax.stop_gradient(value), arguments, constants)]
+    trees, (count, varied, _) = [tree for _, tree in groups], (len(leaves) for leaves, _ in groups)
+
+    def flat_rule(primals: Sequence[Array], tangents: Sequence[Array | None]) -> Sequence[Array]:
+        parts = primals[:count], primals[count : count + varied], primals[count + varied :]
+        value, arguments, constants = (tree.unflatten(part) for tree, part in zip(trees, parts, strict=True))
+        return jax.tree.leaves(rule(value, arguments, constants, Tangents(arguments, tangents)))
+
+    operands = [leaf for leaves, _ in groups for leaf in leaves]
+    return trees[0].unflatten(_attach.bind(*operands, count=count, varied=varied, rule=flat_rule))
+
+
+def stationary(*arrays: Array) -> Sequence[Array]:
+    """For use in an expression that is stationary in these: constant for the first derivative, but not for later ones."""
+    return _stationary.bind(*arrays, count=len(arrays))
