@@ -1,4 +1,4 @@
-"""The arrays of y = Xβ + Σ Zₜuₜ + e. A row of weight zero is absent, which serves for padding and for missing values."""
+"""The arrays of y = Xβ + Σ Zₜuₜ + e. A row of weight zero is absent, be it padding or a missing value."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -40,7 +40,7 @@ class Term:
     count: Array  # levels, without it
     index: Array  # (rows, parts)
     values: Array  # (rows, parts, k)
-    kernel: Array | None = None
+    kernel: Array = None
     precision: Precision | None = None
 
     def spread(self, effects: Array) -> Array:
@@ -82,8 +82,8 @@ class Arrays:
     @property
     def structures(self) -> tuple[Structure, ...]:
         """In the order of θ."""
-        parts = self.terms if self.residual is None else (*self.terms, self.residual)
-        return tuple(part.structure for part in parts)
+        own = tuple(term.structure for term in self.terms)
+        return own if self.residual is None else (*own, self.residual.structure)
 
     @property
     def n_obs(self) -> Array:

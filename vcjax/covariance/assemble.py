@@ -86,7 +86,7 @@ def fixed_basis(X: Array) -> Array:
         raise DataError(f"X has {X.shape[1]} columns and only {len(X)} rows.")
     if is_traced(X):
         return lapack.backward(lapack.triangle(X).T, jnp.eye(X.shape[1]))
-    triangle = np.linalg.qr(X, mode="r")
+    triangle: Array = np.linalg.qr(X, mode="r")
     if np.any(lost := np.abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(X, axis=0)):
         raise DataError(f"Column {lost.argmax()} of X is a combination of the columns before it. Drop it.")
     return _inverse_triangle(triangle)

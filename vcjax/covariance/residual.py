@@ -41,7 +41,7 @@ class Residual:
     """Rows i and j of one block have covariance Σ[column[i], column[j]] / √(wᵢwⱼ)."""
 
     structure: Structure = static(default=SCALAR)
-    column: Array | None = None
+    column: Array = None
     blocks: tuple[Array, ...] = ()  # the rows of blocks of similar size, each (blocks, size), padded with NOWHERE
 
     @property

@@ -162,8 +162,14 @@ class Autoregressive(Structure, name="ar1"):
 
     def entries(self, theta: Array, i: Array, j: Array) -> Array:
         times = np.array(self.positions) - min(self.positions)
-        times = jnp.asarray(times.astype(np.int32) if self._whole() else times)
-        return theta[0] * jnp.power(theta[1], jnp.abs(times[i] - times[j]))
+        lags = jnp.asarray(times.astype(np.int32) if self._whole() else times)
+        lags = jnp.abs(lags[i] - lags[j])
+        if not self._whole():
+            return theta[0] * jnp.power(theta[1], lags)
+        out = theta[0]  # by squaring, whose higher derivatives are finite at ρ = 0, unlike those of `power`
+        for bit in range(int(times.max()).bit_length()):
+            out *= jnp.where((lags >> bit) & 1, theta[1] ** (1 << bit), 1)
+        return out
 
     def matrix(self, theta: Array) -> Array:
         return self.entries(theta, np.arange(self.size)[:, None], np.arange(self.size))

@@ -39,8 +39,12 @@ class Engine:
         """Cov(u | y, β) within each level of each term, of shape (levels, k, k)."""
         raise NotImplementedError
 
+    def related_noise(self, data: Any, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Give each term's standard normal (levels, k, columns) the covariance A if A is held as a sparse inverse."""
+        return noise
+
     def moment_residuals(self, data: Any, cov: Covariances) -> Covariances | None:
-        """Quadratic forms in y less their expectations, in the shape of `cov`, if a start is worth getting from them."""
+        """Quadratic forms in y less their expectations, shaped as `cov`, if they are worth solving for a start."""
         return None
 
     def shift(self, factor: Any) -> Array:

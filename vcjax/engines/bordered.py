@@ -25,7 +25,7 @@ class _Data(NamedTuple):
 
 class _Factor(NamedTuple):
     inner: Any
-    known: tuple[Array, Array] | None  # (I + CS)⁻¹ and log|I + CS|
+    known: tuple[Array, Array]  # (I + CS)⁻¹ and log|I + CS|
 
 
 class _Absorbed(NamedTuple):
@@ -109,6 +109,11 @@ class Bordered(Engine):
             return jnp.einsum("lalb->lab", posterior[rows, rows].reshape((term.size, term.structure.size) * 2))
 
         return _interleave(data, sparse, own_blocks)
+
+    def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
+        own = tuple(part for term, part in zip(data.terms, noise, strict=True) if term.kernel is None)
+        drawn = iter(self.inner.related_noise(data.inner, _sparse(data, cov), own))
+        return tuple(next(drawn) if term.kernel is None else part for term, part in zip(data.terms, noise, strict=True))
 
     def hessian_flops(self, arrays: Arrays) -> float:
         border = sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)

@@ -135,7 +135,9 @@ def moment_residuals(links: tuple[Link, ...], products: Products, n_obs: Array, 
     for own, with_W, G in zip(products.own, products.with_W, cov.terms, strict=True):
         diagonal, totals = jnp.diagonal(own, axis1=1, axis2=2), with_W[..., -1]
         weights.append(weight := 1 / (1 + n_obs * jnp.mean(diagonal / jnp.sum(diagonal, axis=0), axis=1)) ** 2)
-        out.append((totals * weight[:, None]).T @ totals - through(own, weight, G) - variance * jnp.tensordot(weight, own, 1))
+        out.append(
+            (totals * weight[:, None]).T @ totals - through(own, weight, G) - variance * jnp.tensordot(weight, own, 1)
+        )
         rows -= jnp.sum(jnp.sum(own, axis=0) * G)
     for link, blocks in zip(links, products.linked, strict=True):
         out[link.s] -= through(blocks, take(weights[link.s], link.left), cov.terms[link.t])

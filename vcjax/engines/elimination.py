@@ -9,7 +9,7 @@ and singular blocks. It is not symmetric, but for a constant Λ with ΛΛᵀ = G
 *value* is symmetric and positive definite. So N is factored by Cholesky, and only its tangents are unsymmetric.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,15 @@ from scipy.sparse import coo_array
 
 from vcjax.covariance.arrays import Arrays, Covariances, Precision
 from vcjax.engines.base import Engine
-from vcjax.engines.crossproducts import Link, Pattern, Products, cross_products, find_pattern, moment_residuals, multiply
+from vcjax.engines.crossproducts import (
+    Link,
+    Pattern,
+    Products,
+    cross_products,
+    find_pattern,
+    moment_residuals,
+    multiply,
+)
 from vcjax.linalg import implicit, lapack, ordering, schedule, sparse
 from vcjax.linalg.tools import Array, product, pytree
 
@@ -42,7 +50,7 @@ class _Root(NamedTuple):
 
 class _Factor(NamedTuple):
     roots: tuple[_Root, ...]
-    sparse: sparse.Factor | None
+    sparse: Any  # a sparse.Factor, or None without random terms
     solved: Array | None  # N⁻¹ΛᵀZᵀR⁻¹W
 
 
@@ -63,11 +71,13 @@ class _System(NamedTuple):
         parts = jnp.split(x, np.cumsum([levels * k for levels, k in shapes])[:-1])
         return [part.reshape(*shape, x.shape[1]) for part, shape in zip(parts, shapes, strict=True)]
 
+    @jax.jit
     def right_side(self, b: Array | None = None) -> Array:
         """left · ZᵀR⁻¹Wb."""
         totals = [part if b is None else product(part, b) for part in self.products.with_W]
         return _join([product(left, part) for left, part in zip(self.left, totals, strict=True)])
 
+    @jax.jit
     def times(self, x: Array) -> Array:
         parts = self.split(x)
         scaled = [product(right, part) for right, part in zip(self.right, parts, strict=True)]
@@ -79,6 +89,7 @@ class _System(NamedTuple):
             ]
         )
 
+    @jax.jit
     def entries(self) -> Array:
         """N at the entries that `_coordinates` lists."""
         out = []
@@ -195,6 +206,14 @@ class Elimination(Engine):
             return sparse.logdet(system.entries(), system.transposed().entries(), factor.sparse)
 
         return tuple(scale * (blocks + blocks.mT) / 2 for blocks in jax.grad(logdet)(products.own))
+
+    def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
+        if all(term.precision is None for term in data.arrays.terms):
+            return noise
+        data, cov = lax.stop_gradient((data, cov._replace(terms=tuple(map(jnp.zeros_like, cov.terms)))))
+        factor = self.factor(data, cov, True)  # of Q itself
+        system = self._system(data, cov, factor.roots, *self._products(data, cov)[:2])
+        return tuple(system.split(sparse.draw(factor.sparse, _join(list(noise)))))
 
     def moment_residuals(self, data: _Data, cov: Covariances) -> Covariances | None:
         terms = data.arrays.terms

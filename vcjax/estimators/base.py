@@ -24,6 +24,16 @@ from vcjax.status import Status
 METHODS = {
     "reml": "likelihood",
     "ml": "likelihood",
+    "anova": "anova",
+    "henderson1": "anova",
+    "henderson2": "anova",
+    "henderson3": "anova",
+    "minque": "minimum_norm",
+    "minqe": "minimum_norm",
+    "corbeil-searle": "corbeil_searle",
+    "method-r": "method_r",
+    "gharraf": "gharraf",
+    "bayes": "bayes",
 }
 
 

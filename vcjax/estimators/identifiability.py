@@ -22,7 +22,7 @@ def _null_space(matrix: np.ndarray, scale: np.ndarray, free: np.ndarray) -> np.n
     # In these units a diagonal entry is about the degrees of freedom that inform the component.
     root = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-4 + 1e-4 * np.abs(matrix).max()))[free]
     values, vectors = np.linalg.eigh(matrix[np.ix_(free, free)] * root * root[:, None])
-    out = np.zeros((len(free), np.sum(values < _NULL)))
+    out = np.zeros((len(free), int(np.sum(values < _NULL))))
     out[free] = (root * scale[free])[:, None] * vectors[:, values < _NULL]
     return out
 

@@ -37,7 +37,10 @@ def _attach_jvp(primals: Any, tangents: Any, *, count: int, varied: int, rule: _
 
 def _attach_batch(operands: Any, axes: Any, *, count: int, varied: int, rule: _FlatRule) -> Any:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    operands = [batching.bdim_at_front(x, a, size) if i < count else x for i, (x, a) in enumerate(zip(operands, axes, strict=True))]
+    operands = [
+        batching.bdim_at_front(x, a, size) if i < count else x
+        for i, (x, a) in enumerate(zip(operands, axes, strict=True))
+    ]
     axes = [0] * count + list(axes[count:])
 
     def batched(primals: Sequence[Array], tangents: Sequence[Array | None]) -> Sequence[Array]:
@@ -56,6 +59,7 @@ class Tangents:
     """The tangents of a rule's arguments. Those known to be zero cost nothing."""
 
     def __init__(self, arguments: Any, leaves: Sequence[Array | None]) -> None:
+        self._tree: Any
         self._leaves, self._tree = jax.tree.flatten(arguments)
         self._live = {i: leaf for i, leaf in enumerate(leaves) if leaf is not None}
 
@@ -77,7 +81,7 @@ def attach(rule: Callable[[T, Any, Any, Tangents], T], value: T, arguments: Any,
 
     The rule must get every array through its parameters. It is differentiated in turn for higher derivatives.
     """
-    groups = [jax.tree.flatten(part) for part in (jax.lax.stop_gradient(value), arguments, constants)]
+    groups: list[Any] = [jax.tree.flatten(part) for part in (jax.lax.stop_gradient(value), arguments, constants)]
     trees, (count, varied, _) = [tree for _, tree in groups], (len(leaves) for leaves, _ in groups)
 
     def flat_rule(primals: Sequence[Array], tangents: Sequence[Array | None]) -> Sequence[Array]:
@@ -90,5 +94,5 @@ def attach(rule: Callable[[T, Any, Any, Tangents], T], value: T, arguments: Any,
 
 
 def stationary(*arrays: Array) -> Sequence[Array]:
-    """For use in an expression that is stationary in these: constant for the first derivative, but not for later ones."""
+    """For an expression that is stationary in these: constant for the first derivative, but not for later ones."""
     return _stationary.bind(*arrays, count=len(arrays))

@@ -150,8 +150,8 @@ def build(rounds: list[Round], core: np.ndarray, sizes: np.ndarray, i: np.ndarra
 
     run_places, run_shape = _chunked(np.array([runs.sum()]))
     first_run = np.repeat(places[core_starts[column[listed]]], runs) + RUN * ranges(np.zeros_like(runs), runs)
-    lists = (np.repeat(places[listed], runs), zero - size), (first_run, zero - size)
-    core_pairs = np.stack([_spread(values, run_places, run_shape, filler) for values, filler in lists], axis=1)
+    sides = np.repeat(places[listed], runs), first_run
+    core_pairs = np.stack([_spread(side, run_places, run_shape, zero - size) for side in sides], axis=1)
 
     panel = np.full((bucket(int(heavy.sum())), n_core), zero, np.int32)
     dense = in_core & heavy[column]

@@ -7,6 +7,7 @@ Slots have a last axis for the two triangles of N. It has length one where N is 
 and the gradient. Only second derivatives run the same code with length two, as an LU factorisation.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -92,8 +93,8 @@ def _reverse_core(schedule: Schedule, slots: Array, inverse: Array) -> tuple[Arr
     weights = jnp.zeros_like(entries), jnp.zeros_like(ratios)
     if schedule.core_pairs.size:
         weights = lax.scan(chunk, weights, schedule.core_pairs)[0]
-    to_panel = panel_ratios[..., 0] @ inverse, panel[..., 0] @ (inverse if sides == 1 else inverse.T)
-    to_panel = tuple(jnp.pad(-x[..., None], ((0, 0), (0, 0), (0, sides - 1))) for x in to_panel)
+    products = panel_ratios[..., 0] @ inverse, panel[..., 0] @ (inverse if sides == 1 else inverse.T)
+    to_panel = tuple(jnp.pad(-x[..., None], ((0, 0), (0, 0), (0, sides - 1))) for x in products)
     places = schedule.slots - schedule.n_slots
     return weight(places, places % (n + 1) == 0), pull_back((*weights, *to_panel))[0]
 
@@ -107,23 +108,37 @@ def factorise(schedule: Schedule, forward: Array) -> Factor:
     return Factor(schedule, slots, lapack.cholesky(_core(schedule, values, slots).T))
 
 
-def solve(factor: Factor, b: Array) -> Array:
-    """N⁻¹b at the factored value, for b of shape (equations, columns)."""
+def _sweep(factor: Factor, x: Array, backward: bool) -> Array:
+    """L⁻¹x or L⁻ᵀx, where N = LDLᵀ and the core is a single block of D."""
     schedule = factor.schedule
-    pivots = factor.slots[: schedule.size]
     rows, columns = schedule.entry_row, schedule.entry_column
+    if not rows.size:
+        return x
 
     def chunk(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
         source, target, ratio = step
         return add_at(x, target, -ratio * take(x, source)), None
 
-    if rows.size:
-        ratios = factor.slots[schedule.size : -1].reshape(*rows.shape, 1) / take(pivots, columns)
-        b = lax.scan(chunk, b, (columns, rows, ratios))[0]
-    x = b / pivots
-    if len(schedule.core):
-        x = x.at[schedule.core].set(lapack.cho_solve(factor.core, take_or_zero(x, schedule.core)), mode="drop")
-    return lax.scan(chunk, x, (rows, columns, ratios), reverse=True)[0] if rows.size else x
+    ratios = factor.slots[schedule.size : -1].reshape(*rows.shape, 1) / take(factor.slots, columns)
+    return lax.scan(chunk, x, (rows, columns, ratios) if backward else (columns, rows, ratios), reverse=backward)[0]
+
+
+def _on_core(factor: Factor, x: Array, operation: Callable[[Array, Array], Array]) -> Array:
+    core = factor.schedule.core
+    return x.at[core].set(operation(factor.core, take_or_zero(x, core)), mode="drop") if len(core) else x
+
+
+@jax.jit
+def solve(factor: Factor, b: Array) -> Array:
+    """N⁻¹b at the factored value, for b of shape (equations, columns)."""
+    x = _sweep(factor, b, False) / factor.slots[: factor.schedule.size]
+    return _sweep(factor, _on_core(factor, x, lapack.cho_solve), True)
+
+
+def draw(factor: Factor, noise: Array) -> Array:
+    """Columns with the covariance N⁻¹, from standard normal ones."""
+    x = noise * lax.rsqrt(factor.slots[: factor.schedule.size])
+    return _sweep(factor, _on_core(factor, x, lapack.backward), True)
 
 
 def _reverse(factor: Factor, values: Array, slots: Array) -> Array:

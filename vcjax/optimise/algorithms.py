@@ -25,7 +25,7 @@ class Point(NamedTuple):
     f_gradient: Array
     q_gradient: Array
     average: Array
-    own: Array | None  # the matrix that the algorithm asked for
+    own: Array  # the matrix that the algorithm asked for, or None
 
     @property
     def gradient(self) -> Array:

@@ -49,7 +49,11 @@ def set_up(
     prepared = prepare(arrays, engine, standard)
     guarded = arrays.residual is not None and not engine.allows_zero_residual
     space = make_space(arrays, standard.W[:, -1], pins, guarded)
-    theta = best_start(prepared, space) if start is None else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
+    theta = (
+        best_start(prepared, space)
+        if start is None
+        else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
+    )
     state = loop.begin(algorithm, theta, type(algorithm).matrix is not Algorithm.matrix)
     exact = _is_rounding(arrays, standard) & ~jnp.any(pins.mask & space.residual_variances)
     state = state._replace(status=jnp.where(exact, Status.DEGENERATE, state.status).astype(jnp.int32))
@@ -112,7 +116,9 @@ def _root_rule(restricted: bool, move: Array, arrays: Arrays, constants: Any, ta
     return jnp.where(converged, -inverse @ slope.T, jnp.nan) @ tangents.through(score)
 
 
-def _deviance_rule(restricted: bool, value: Array, at: tuple[Array, Arrays], engine: Engine, tangents: Tangents) -> Array:
+def _deviance_rule(
+    restricted: bool, value: Array, at: tuple[Array, Arrays], engine: Engine, tangents: Tangents
+) -> Array:
     return tangents.through(lambda at: deviance(at[0], prepare(at[1], engine), restricted))
 
 

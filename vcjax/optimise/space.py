@@ -36,7 +36,7 @@ def kinds_of(structures: Sequence[Structure]) -> np.ndarray:
     return np.array([kind for structure in structures for kind in structure.kinds()])
 
 
-def bounds_of(structures: Sequence[Structure]) -> tuple[np.ndarray, np.ndarray]:
+def bounds_of(structures: Sequence[Structure]) -> tuple[Array, Array]:
     """Infinite for the structures that a matrix inequality describes instead."""
     limits = [
         structure.bounds() or ([-np.inf] * structure.count, [np.inf] * structure.count) for structure in structures

@@ -38,7 +38,8 @@ class Coordinates(NamedTuple):
 
 def find_coordinates(arrays: Arrays, pins: Pins) -> Coordinates:
     arrays = lax.stop_gradient(arrays)
-    bases, forward, backward = [], [], []
+    bases: list[Array] = []
+    forward, backward = [], []
     for term, (structure, span) in zip((*arrays.terms, None), spans(arrays.structures), strict=False):
         if term is None or term.kernel is not None or not isinstance(structure, Unstructured):
             bases.append(None)

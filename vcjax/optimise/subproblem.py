@@ -74,7 +74,7 @@ class _Iterate(NamedTuple):
 
 
 def _in_cone(H: Array, g: Array, base: Array, slopes: Array, inside: Array, least: Array, needed: Array) -> Array:
-    """A primal-dual interior-point method for `base` + Σ xᵢ `slopes`[i] ⪰ 0, from `inside`, down to a gap of `least`."""
+    """A primal-dual interior-point method for `base` + Σ xᵢ `slopes`[i] ⪰ 0, from `inside` to a gap of `least`."""
     k, identity = len(base), jnp.eye(len(base))
 
     def body(state: _Iterate) -> _Iterate:

@@ -1,0 +1,93 @@
+"""Every engine against textbook dense formulas, inside the parameter space and on its boundary."""
+
+from functools import partial
+
+import designs
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vcjax
+from vcjax.likelihood.derivatives import evaluate
+from vcjax.likelihood.scalars import prepare
+
+KINDS = ("expected", "observed", "average")
+CASES = [(name, "auto") for name in designs.MAKERS]
+CASES += [(name, "dense") for name in ("slopes", "maternal", "kernel_and_groups", "residual_ar1")]
+
+
+@partial(jax.jit, static_argnames="method")
+def everything(theta, model, method):
+    out = {kind: vcjax.information(theta, model, method, kind) for kind in KINDS}
+    out["loglik"], out["score"] = jax.value_and_grad(vcjax.loglik)(theta, model, method)
+    return out
+
+
+def check(design, model, method):
+    for theta in [design.theta, *design.edges]:
+        got, want = everything(np.array(theta, float), model, method), design.oracle(theta, method)
+        assert got["loglik"] == pytest.approx(want.loglik, abs=1e-9)
+        assert_allclose(got["score"], want.score, rtol=1e-8, atol=1e-9)
+        for kind in KINDS:
+            assert_allclose(got[kind], want.information(kind), rtol=1e-7, atol=1e-7, err_msg=f"{kind} at {theta}")
+
+
+@pytest.mark.parametrize(("name", "engine"), CASES)
+def test_reml_agrees_with_dense_algebra(name, engine):
+    for seed in range(3 if name in ("slopes", "nested") else 1):
+        design = designs.make(name, seed)
+        check(design, design.model(engine), "reml")
+
+
+@pytest.mark.parametrize(("name", "engine"), [("slopes", "elimination"), ("slopes", "dense"), ("kernel", "spectral")])
+def test_ml_agrees_with_dense_algebra(name, engine):
+    design = designs.make(name)
+    check(design, design.model(engine), "ml")
+
+
+def test_the_planner_chooses_by_structure():
+    expected = {"slopes": "elimination", "maternal": "elimination", "kernel": "spectral"}
+    expected |= {"traits_on_kernel": "spectral", "kernel_and_groups": "elimination"}
+    assert {name: designs.make(name).model().engine_name for name in expected} == expected
+
+
+def test_the_band_reduction_agrees_with_dense_algebra(monkeypatch):
+    from vcjax.engines import spectral
+    from vcjax.model import from_design, make_design
+
+    monkeypatch.setattr(spectral, "_BAND_FROM", 0)
+    design = designs.make("kernel")
+    model = from_design(
+        make_design(design.formula, design.data, "w", design.options["relationship"], None), one_fit=True
+    )
+    assert model.engine.reduced.diagonal.shape[0] == 2
+    check(design, model, "reml")
+    fit = design.fit()
+    assert_allclose(design.oracle(fit.theta).score, 0, atol=1e-5)
+    assert_allclose(fit.random_effects["line"], design.fit(engine="dense").random_effects["line"], atol=1e-6)
+
+
+def test_the_iterations_shortcut_gives_the_average_information():
+    design = designs.make("slopes")
+    model, theta = design.model(), np.array(design.edges[1], float)
+    got = jax.jit(lambda theta, model: evaluate(theta, prepare(model.arrays, model.engine), True)[:4])(theta, model)
+    assert_allclose(got[3] / 2, design.oracle(theta).information("average"), rtol=1e-9)
+    assert_allclose(-(got[1] + got[2]) / 2, design.oracle(theta).score, rtol=1e-9)
+
+
+def test_second_derivatives_survive_a_users_scan():
+    design = designs.make("nested")
+    theta = np.array(design.theta)
+
+    def total(theta, model):
+        return jax.lax.map(lambda scale: vcjax.loglik(scale * theta, model), np.ones(2)).sum()
+
+    got = jax.jit(jax.hessian(total))(theta, design.model())
+    assert_allclose(got, -2 * design.oracle(theta).information("observed"), rtol=1e-7, atol=1e-7)
+
+
+def test_outside_the_parameter_space_is_not_a_number():
+    model = designs.make("slopes").model()
+    assert np.isnan(vcjax.loglik([1, 1, 5, 1, 1], model))
+    assert np.isnan(vcjax.loglik([1, 1, 0, 1, -1], model))

@@ -1,0 +1,3 @@
+from vcjax.cli import main
+
+main(prog_name="vcjax")

@@ -1,0 +1,57 @@
+"""The `vcjax` command."""
+
+import gc
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from vcjax import __version__
+from vcjax.cli import exits
+from vcjax.errors import TooLargeError, VcjaxError, VcjaxWarning
+
+_COMMANDS = ("fit", "fit-many", "compare", "predict")  # each is the function of its name, in the module of its name
+
+
+class _Group(click.Group):
+    """Turns our errors into one line on standard error and an exit code."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        name = cmd_name.replace("-", "_")
+        return getattr(importlib.import_module(f"vcjax.cli.{name}"), name) if cmd_name in _COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        gc.set_threshold(200_000)  # importing and tracing make millions of objects, and almost no garbage
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # other libraries' warnings are not for the command's users
+                warnings.simplefilter("default", VcjaxWarning)
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                return super().invoke(ctx)
+        except VcjaxError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(exits.TOO_LARGE if isinstance(error, TooLargeError) else exits.BAD_INPUT)
+        except MemoryError:
+            click.echo("Error: The machine ran out of memory. Fit a smaller model, or part of the data.", err=True)
+            ctx.exit(exits.TOO_LARGE)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            sys.stderr.flush()
+            os._exit(exits.INTERRUPTED)  # an orderly exit would wait for the computation under way
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="vcjax")
+def main() -> None:
+    """Estimate variance components in linear mixed models.
+
+    \b
+    Exit codes: 0 done; 2 bad input; 3 a report was given, but the fit did not converge;
+    4 too large for the memory; 130 interrupted.
+    """

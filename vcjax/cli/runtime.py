@@ -1,0 +1,43 @@
+"""Sets JAX up for the command's own process: the device, and a cache of compiled programs."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import click
+
+from vcjax.errors import OptionError
+
+device_flag = click.option("--device", metavar="KIND[:N]", help="Where to compute: cpu, gpu, or gpu:1 for the second.")
+
+
+def _cache_folder() -> Path | None:
+    """`VCJAX_CACHE_DIR` or the user's cache folder; None if that is set empty or cannot be used."""
+    import platformdirs
+
+    name = os.environ.get("VCJAX_CACHE_DIR", platformdirs.user_cache_dir("vcjax"))
+    if not name:
+        return None
+    try:
+        Path(name).mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=name).close()
+    except OSError:
+        return Path(name) if os.path.isdir(name) else None  # what a read-only cache holds is still of use
+    return Path(name)
+
+
+def start(device: str | None) -> None:
+    import jax
+
+    if (folder := _cache_folder()) is not None:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if device is None:
+        return
+    kind, _, number = device.lower().partition(":")
+    try:
+        jax.config.update("jax_default_device", jax.devices(kind)[int(number or 0)])
+    except (RuntimeError, IndexError, ValueError):
+        present = ", ".join(f"{found.platform}:{found.id}" for found in jax.devices())
+        hint = " For an NVIDIA GPU, install JAX with: pip install 'jax[cuda13]'." if kind in ("gpu", "cuda") else ""
+        raise OptionError(f"There is no device {device!r} here. JAX finds: {present}.{hint}") from None
