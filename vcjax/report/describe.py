@@ -18,6 +18,7 @@ _ALGORITHMS = {
     "em": "EM",
     "lbfgs": "L-BFGS",
 }
+_TITLES = {"anova": "Analysis of variance"}
 
 
 def _counted(count: int, noun: str) -> str:
@@ -55,16 +56,30 @@ def _notes(fit: "Fit") -> list[str]:
     return notes + fit.result.notes
 
 
+def _holds_arrays(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(map(_holds_arrays, value.values()))
+    return isinstance(value, np.ndarray) and value.ndim > 0
+
+
+def _detail_sections(fit: "Fit") -> list[Section]:
+    tables = {key.replace("_", " "): value for key, value in fit.details.items() if isinstance(value, pd.DataFrame)}
+    return [table_section(_TITLES.get(key, key[:1].upper() + key[1:]), table) for key, table in tables.items()]
+
+
 def summary(fit: "Fit") -> Summary:
     table = fit.components
     components = pd.DataFrame({"Estimate": table["estimate"], "Std. error": table["se"], "Std. dev.": table["sd"]})
+    if "mc_error" in table:
+        components.insert(2, "MC error", table["mc_error"])
     components["Corr."] = ["" if np.isnan(value) else f"{value:.3f}" for value in table["corr"]]
-    components[" "] = np.select([table["pinned"], table["boundary"]], ["pinned", "boundary"], "")
+    negative = table.index.isin(fit.details.get("negative", ()))
+    components[" "] = np.select([table["pinned"], negative, table["boundary"]], ["pinned", "negative", "boundary"], "")
     sections = [_overview(fit), table_section("Variance components", components)]
     if fit.result.effects is not None and len(fit.fixed):
         headings = {"estimate": "Estimate", "se": "Std. error", "t": "t value"}
         sections.append(table_section("Fixed effects", fit.fixed.rename(columns=headings)))
-    return Summary.of(sections, _notes(fit))
+    return Summary.of(sections + _detail_sections(fit), _notes(fit))
 
 
 def plain(value: Any) -> Any:
@@ -100,6 +115,8 @@ def as_dict(fit: "Fit") -> dict[str, Any]:
             "bic": fit.bic,
             "components": fit.components,
             "fixed": fixed if "df" in fixed else fixed.assign(df=np.nan),
+            "stochastic": fit.details.get("monte_carlo_error") is not None,
+            "details": {key: value for key, value in fit.details.items() if not _holds_arrays(value)},
             "notes": _notes(fit),
         }
     )

@@ -59,7 +59,12 @@ class Fit:
     @property
     def message(self) -> str:
         """What the status means, and the remedy."""
-        return self.result.status.message
+        return self.details.get("message") or self.result.status.message
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the method reports beyond the estimates, such as an ANOVA table or posterior draws."""
+        return self.result.details
 
     @property
     def boundary(self) -> list[str]:

@@ -1,6 +1,8 @@
 """Lays a report out as text for a terminal and as HTML for a notebook."""
 
 import html
+import math
+import numbers
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,8 +23,13 @@ def number(value: Any, digits: int = 5) -> str:
     """A cell: blank where there is no value."""
     if isinstance(value, str):
         return value
-    if value is None or np.isnan(value):
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not isinstance(value, numbers.Real):
+        return "" if value is None or value is pd.NA else str(value)
+    if math.isnan(value):
         return ""
+    value = float(value)
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:.{digits}g}"
 
 

@@ -41,7 +41,10 @@ def components(design: Design, names: Sequence[str], result: Result) -> pd.DataF
         "boundary": result.boundary,
         "pinned": pinned,
     }
-    return pd.DataFrame(columns, index=pd.Index(names, name="name"))
+    table = pd.DataFrame(columns, index=pd.Index(names, name="name"))
+    if (errors := result.details.get("monte_carlo_error")) is not None:
+        table.insert(2, "mc_error", np.array(errors, float))
+    return table
 
 
 def fixed(design: Design, result: Result) -> pd.DataFrame:
