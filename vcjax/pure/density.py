@@ -1,0 +1,85 @@
+"""The distribution of y at given θ and β: its log-density, and draws from it."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays, Covariances
+from vcjax.engines.base import Engine
+from vcjax.errors import OptionError
+from vcjax.likelihood.scalars import deviance, prepare
+from vcjax.linalg.compilation import jitted
+from vcjax.linalg.tools import Array, product
+from vcjax.model import Model
+from vcjax.pure.checks import checked_theta
+from vcjax.pure.roots import deviation, root
+
+
+def _random_part(key: Array, cov: Covariances, arrays: Arrays, engine: Engine, count: int) -> Array:
+    noise = tuple(
+        jax.random.normal(jax.random.fold_in(key, t), (term.size, term.structure.size, count))
+        for t, term in enumerate(arrays.terms)
+    )
+    if any(term.precision is not None for term in arrays.terms):
+        # The relationship does not depend on θ, so it is factored at a θ that cannot be singular.
+        sound = jnp.concatenate([structure.start(jnp.ones(structure.size)) for structure in arrays.structures])
+        data = prepare(lax.stop_gradient(arrays.with_response(jnp.zeros(len(arrays.y)))), engine).data
+        noise = engine.related_noise(data, arrays.covariances(sound), noise)
+    total = jnp.zeros((len(arrays.y), count))
+    for term, G, standard in zip(arrays.terms, cov.terms, noise, strict=True):
+        related = standard if term.kernel is None else jnp.tensordot(root(term.kernel), standard, 1)
+        total += term.spread(product(root(G), related))
+    return total
+
+
+def deviations(key: Array, theta: Array, arrays: Arrays, engine: Engine, count: int = 1) -> Array:
+    """Columns drawn from N(0, V(θ)), of shape (rows with any padding, count). Absent rows get no residual."""
+    cov, (first, second) = arrays.covariances(theta), jax.random.split(key)
+    noise = jax.random.normal(first, (len(arrays.y), count))
+    if arrays.residual is None:  # only the sum need be positive semi-definite
+        return root(sum(G * term.kernel for term, G in zip(arrays.terms, cov.terms, strict=True))) @ noise
+    R = arrays.residual.matrix(cov.residual, arrays.weights)
+    roots = R._replace(values=tuple(map(jax.vmap(root) if R.blocks else deviation, R.values)))
+    return _random_part(second, cov, arrays, engine, count) + roots.times(noise) * (arrays.weights > 0)[:, None]
+
+
+@jitted()
+def _simulate(key: Array, theta: Array, beta: Array, arrays: Arrays, engine: Engine) -> Array:
+    return arrays.X @ beta + deviations(key, theta, arrays, engine)[:, 0]
+
+
+@jitted()
+def _log_density(theta: Array, beta: Array, arrays: Arrays, engine: Engine) -> Array:
+    centred = replace(arrays, y=arrays.y - arrays.X @ beta, X=arrays.X[:, :0], basis=arrays.basis[:0, :0])
+    return -deviance(theta, prepare(centred, engine), False) / 2
+
+
+def _checked_beta(beta: Any, model: Model) -> Array:
+    beta, columns = jnp.asarray(beta, float), model.arrays.X.shape[1]
+    if beta.shape != (columns,):
+        raise OptionError(f"beta has the shape {beta.shape}, and should have one value for each of {columns} columns.")
+    return beta
+
+
+def log_density(theta: Any, beta: Any, model: Model) -> jax.Array:
+    """log N(y; Xβ, V(θ)): the random effects are integrated out, and β is given.
+
+    At the generalised least-squares β it is `loglik(theta, model, "ml")`.
+    """
+    return _log_density(checked_theta(theta, model), _checked_beta(beta, model), model.arrays, model.engine)
+
+
+def simulate(key: jax.Array, theta: Any, beta: Any, model: Model) -> jax.Array:
+    """Draw a response from N(Xβ, V(θ)), with new random effects. Use `vmap` over keys for several.
+
+    Zero variances and singular covariances are allowed, and the draw is differentiable where they are definite.
+    It is NaN if a term's covariance is indefinite. A row of weight zero gets no residual.
+    """
+    theta = checked_theta(theta, model)
+    dtype = getattr(key, "dtype", None)
+    if dtype is None or key.shape != (() if jnp.issubdtype(dtype, jax.dtypes.prng_key) else (2,)):
+        raise OptionError("key must be one JAX random key, such as jax.random.key(0). Use jax.vmap for a batch.")
+    return _simulate(key, theta, _checked_beta(beta, model), model.arrays, model.engine)[: model.n_rows]
