@@ -1,0 +1,1 @@
+"""What the ANOVA, minimum-norm and Corbeil–Searle estimators share."""

@@ -1,0 +1,181 @@
+"""Henderson's three methods as traced kernels: forms yᵀBₖy, their expectations, and the θ that equates them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.estimators.quadratic.fixed_point import inverse
+from vcjax.estimators.quadratic.projection import Factor, Span, inverse_root, relationship
+from vcjax.likelihood.scalars import standardise
+from vcjax.linalg.compilation import jitted
+from vcjax.linalg.tools import Array, pytree, static, sum_at
+from vcjax.status import Status
+
+
+class Layout(NamedTuple):
+    """What is fixed when a kernel is compiled. Factors are numbered as their components are."""
+
+    method: int
+    order: tuple[int, ...]
+    levels: tuple[int, ...]
+    spanned: frozenset[tuple[int, int]]  # the (i, j) where the columns of j are known to lie among those of i
+    full_error: bool
+
+
+class White(NamedTuple):
+    """The model with its rows scaled by the roots of their weights."""
+
+    y: Array  # less its least-squares fit
+    Q: Array  # an orthonormal basis of X
+    mean: Array  # the constant, as a column of unit length
+    factors: tuple[Factor, ...]
+    n_obs: Array
+
+
+def _whiten(arrays: Arrays) -> White:
+    present = arrays.weights > 0
+    root = jnp.sqrt(jnp.where(present, arrays.weights, 1)) * present
+    W, factors = standardise(arrays).W * root[:, None], []
+    X, y = W[:, :-1], W[:, -1]
+    Q = X @ inverse_root(X.T @ X, jnp.sum(X**2, axis=0)).T
+    for term in arrays.terms:
+        kernel, index = relationship(term), term.index[:, 0]
+        for values in term.values[:, 0].T * root:
+            factors.append(Factor(term.size, index, values, sum_at(term.size, index, values**2), kernel))
+    return White(y - Q @ (y @ Q), Q, (root / jnp.sqrt(root @ root))[:, None], tuple(factors), arrays.n_obs)
+
+
+def _left_over(layout: Layout, chosen: Sequence[int]) -> tuple[int, list[int]]:
+    """The factor to absorb, and the others that add to it."""
+    largest = max(chosen, key=lambda i: layout.levels[i])
+    return largest, [i for i in chosen if i != largest and (largest, i) not in layout.spanned]
+
+
+@pytree
+class Sequential:
+    """Method III. Bₖ projects on what the kth factor adds to X and to the factors before it; the last is the error."""
+
+    Q: Array
+    spans: tuple[Span, ...]
+    stages: tuple[tuple[int, int], ...] = static()  # after each factor: which span, and how many of its others
+
+    def apply(self, rows: Array) -> Array:
+        rest = rows - self.Q @ (self.Q.T @ rows)
+        left = jnp.stack([rest, *(self.spans[i].residuals(rest, taken) for i, taken in self.stages), 0 * rest])
+        return left[:-1] - left[1:]
+
+
+def _sequential(white: White, layout: Layout) -> tuple[Sequential, Array]:
+    factors, order = white.factors, layout.order
+    steps = [_left_over(layout, order[: i + 1]) for i in range(len(order))]
+    longest = dict(steps)  # stages that absorb the same factor share one triangular factorisation
+    spans = tuple(Span.of(factors[a], white.Q, [factors[i] for i in others]) for a, others in longest.items())
+    stages = tuple((list(longest).index(a), len(others)) for a, others in steps)
+    # tr((I − Proj) Vⱼ) at each stage
+    left = [[*(f.trace - jnp.sum(f.squares(f.collect(white.Q).T)) for f in factors), white.n_obs - white.Q.shape[1]]]
+    for stage, (i, taken) in enumerate(stages):
+        later = order[stage + 1 :]
+        row = [f.trace - spans[i].captured(f, taken) if j in later else 0.0 for j, f in enumerate(factors)]
+        left.append([*row, white.n_obs - spans[i].rank(taken)])
+    return Sequential(white.Q, spans, stages), -jnp.diff(jnp.array([*left, [0.0] * len(left[0])]), axis=0)
+
+
+@pytree
+class Marginal:
+    """Methods I and II. The data are adjusted to z = y − FHᵀy. Bₖ gives the squares between the levels of the kth
+    factor, and the last the total, all about the mean; or the last is the error of the whole model."""
+
+    F: Array
+    H: Array
+    mean: Array
+    factors: tuple[Factor, ...]
+    whole: Span | None
+
+    def between(self, rows: Array) -> Array:
+        centred = rows - self.mean @ (self.mean.T @ rows)
+        return jnp.stack([*(factor.project(centred) for factor in self.factors), centred])
+
+    def apply(self, rows: Array) -> Array:
+        out = self.between(rows - self.F @ (self.H.T @ rows))
+        out -= self.H @ (self.F.T @ out)
+        return out if self.whole is None else out.at[-1].set(self.whole.residuals(rows, len(self.whole.others)))
+
+
+def _marginal(white: White, layout: Layout) -> tuple[Marginal, Array, Array]:
+    factors, Q, mean = white.factors, white.Q, white.mean
+    tolerance = jnp.finfo(Q.dtype).eps ** 0.5
+    applies = jnp.sum((mean - Q @ (Q.T @ mean)) ** 2) < tolerance
+    for factor in factors:
+        applies &= jnp.sum((mean - factor.project(mean)) ** 2) < tolerance
+    F, H, whole = Q, Q, None
+    if factors:
+        largest, others = _left_over(layout, layout.order)
+        absorbed, rest = factors[largest], [factors[i] for i in others]
+        whole = Span.of(absorbed, Q, rest) if layout.full_error else None
+        if layout.method == 2:
+            within = Span.of(absorbed, Q[:, :0], rest).residuals(Q, len(rest))
+            root = inverse_root(within.T @ within, jnp.ones(Q.shape[1]))
+            applies &= jnp.sum(jnp.diag(root) != 0) == Q.shape[1] - 1
+            F, H = Q @ root.T, within @ root.T
+    forms = Marginal(F, H, mean, factors, whole)
+    BF, columns = forms.between(F), []
+    for j, factor in enumerate([*factors, None]):
+        if factor is None:
+            VH, own = H, jnp.array([*(f.rank for f in factors), white.n_obs]) - 1
+        else:
+            own = jnp.array(
+                [*(factor.trace if i == j else f.captured(factor) for i, f in enumerate(factors)), factor.trace]
+            )
+            VH, own = factor.times(H), own - jnp.sum(mean * factor.times(mean))
+        columns.append(own + jnp.tensordot(BF, F @ (H.T @ VH) - 2 * VH, 2))
+    expected = jnp.stack(columns, axis=1)
+    if whole is not None:
+        expected = expected.at[-1].set(0).at[-1, -1].set(white.n_obs - whole.rank(len(whole.others)))
+    return forms, expected, applies
+
+
+class Solution(NamedTuple):
+    theta: Array
+    status: Array
+    sums: Array  # yᵀBₖy
+    expected: Array  # tr(BₖVⱼ)
+    weights: Array  # its inverse
+    applies: Array  # whether the design is one that the method is defined for
+    probed: Array  # Bₖ times the probe
+
+
+def equate(arrays: Arrays, probe: Array, layout: Layout) -> tuple[Solution, Sequential | Marginal]:
+    white = _whiten(arrays)
+    forms: Sequential | Marginal
+    if layout.method == 3:
+        (forms, expected), applies = _sequential(white, layout), jnp.bool_(True)
+    else:
+        forms, expected, applies = _marginal(white, layout)
+    applied = forms.apply(jnp.concatenate([white.y[:, None], probe], axis=1))
+    sums = jnp.sum(applied[..., 0] ** 2, axis=1) if layout.method == 3 else applied[..., 0] @ white.y
+    sizes = lax.stop_gradient(jnp.array([*(factor.trace for factor in white.factors), white.n_obs]))
+    weights = inverse(expected / sizes)
+    regular = jnp.max(jnp.abs(weights)) < jnp.finfo(sums.dtype).eps ** -0.6
+    if layout.method == 3:
+        regular &= jnp.all(expected[:, -1] > 0.5)
+    weights /= sizes[:, None]
+    theta = jnp.where(regular & applies, weights @ sums, jnp.nan)
+    causes = [~(regular & applies), ~jnp.all(jnp.isfinite(theta))]
+    status = jnp.select(causes, [Status.NOT_IDENTIFIABLE, Status.NOT_FINITE], 0).astype(jnp.int32)
+    return Solution(theta, status, sums, expected, weights, applies, applied[..., 1:]), forms
+
+
+@jitted("layout", "fallback")
+def solve(arrays: Arrays, switch: Array, layout: Layout, fallback: Layout | None) -> tuple[Array, Array]:
+    """θ and the status. `fallback` replaces `layout` where `switch` is true."""
+
+    def under(layout: Layout) -> tuple[Array, Array]:
+        return equate(arrays, jnp.zeros((len(arrays.y), 0)), layout)[0][:2]
+
+    if fallback is None:
+        return under(layout)
+    return jax.lax.cond(switch, lambda: under(fallback), lambda: under(layout))

@@ -1,0 +1,79 @@
+"""The natural estimators: what one would compute if the random effects were observed.
+
+Effects ξⱼ with the covariance Σ θᵢTᵢ would give θᵢ as the mean of ξⱼᵀT̃ᵢξⱼ, where the T̃ᵢ are dual to the Tᵢ. With
+the BLUPs at a prior Λ in their place, that is yᵀPDᵢPy for the direction Dᵢ = Σⱼ UⱼΛT̃ᵢΛUⱼᵀ / (number of ξⱼ).
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from vcjax.covariance.arrays import Arrays, Covariances, spans
+from vcjax.covariance.structures import CompoundSymmetry
+from vcjax.engines.base import Engine
+from vcjax.engines.dense import Dense
+from vcjax.linalg import dense, lapack
+from vcjax.linalg.tools import Array, take_or_zero
+from vcjax.model import Patterned
+
+
+def duals(*patterns: Array) -> list[Array]:
+    """The dual basis of patterns, each of which is spread over the given stacks."""
+    flat = [stack.reshape(len(stack), -1) for stack in patterns]
+    inverse = dense.invert(sum(part @ part.T for part in flat))[0]
+    return [jnp.tensordot(inverse, stack, 1) for stack in patterns]
+
+
+def effect_counts(arrays: Arrays) -> Array:
+    """How many effects each term has. A matrix given as UUᵀ has its rank, and an indefinite one NaN."""
+    if arrays.residual is not None:
+        return jnp.array([term.count for term in arrays.terms], float)
+    counts = []
+    for term in arrays.terms:
+        values = lapack.eigh(term.kernel)[0]
+        floor = jnp.finfo(values.dtype).eps ** 0.66 * jnp.max(jnp.abs(values))
+        counts.append(jnp.where(values[0] < -100 * floor, jnp.nan, jnp.sum(values > floor)))
+    return jnp.stack(counts)
+
+
+def _of_residual(arrays: Arrays, prior: Array) -> list[Array]:
+    residual, present, eye = arrays.residual, (arrays.weights > 0).astype(prior.dtype), jnp.eye(len(prior))
+    assert residual is not None
+    if residual.is_scalar:
+        return [prior**2 / arrays.n_obs]
+    values, patterns = residual.entries(prior), jax.vmap(residual.entries)(eye)
+    if not residual.blocks:
+        return [duals(patterns[0] * present)[0] * values[0] ** 2]
+    masks = [take_or_zero(present, rows) for rows in residual.blocks]
+    if isinstance(residual.structure, CompoundSymmetry):  # families of any size, with no absent members
+        observed = duals(*(T * mask[:, :, None] * mask[:, None, :] for T, mask in zip(patterns, masks, strict=True)))
+        return [value @ T @ value for value, T in zip(values, observed, strict=True)]
+    matrix = residual.structure.matrix(prior)
+    whole = matrix @ duals(jax.vmap(residual.structure.matrix)(eye))[0] @ matrix
+    whole /= sum(jnp.sum(jnp.max(mask, axis=1)) for mask in masks)
+    columns = [take_or_zero(residual.column, rows) for rows in residual.blocks]
+    return [whole[:, column[:, :, None], column[:, None, :]] for column in columns]
+
+
+def structured(arrays: Arrays, prior: Array, counts: Array) -> Covariances:
+    """The direction Dᵢ of each component."""
+
+    def placed(stack: Array, span: slice) -> Array:
+        return jnp.zeros((len(prior), *stack.shape[1:])).at[span].set(stack)
+
+    parts, terms = list(spans(arrays.structures)), []
+    for (structure, span), count in zip(parts, counts, strict=False):
+        G = structure.matrix(prior[span])
+        terms.append(placed(G @ duals(jax.vmap(structure.matrix)(jnp.eye(structure.count)))[0] @ G / count, span))
+    span = parts[-1][1]
+    residual = [] if arrays.residual is None else _of_residual(arrays, prior[span])
+    return Covariances(tuple(terms), tuple(placed(stack, span) for stack in residual))
+
+
+def with_patterned(arrays: Arrays, patterned: Patterned, prior: Array) -> tuple[Arrays, Engine]:
+    """The model with the Dᵢ as further matrices, since they need not be combinations of its own."""
+    matrix, U = jnp.tensordot(prior, patterned.patterns, 1), patterned.loadings
+    middles = matrix @ duals(patterned.patterns)[0] @ matrix / len(U)
+    extra = [replace(arrays.terms[0], kernel=jnp.tensordot(U @ middle, U, ((0, 2), (0, 2)))) for middle in middles]
+    return replace(arrays, terms=(*arrays.terms, *extra)), Dense((True,) * (2 * len(extra)))

@@ -1,0 +1,63 @@
+"""Checks of the options that the quadratic estimators share."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from vcjax.covariance.assemble import finite
+from vcjax.errors import OptionError
+from vcjax.linalg.tools import Array, is_traced
+from vcjax.optimise.space import position
+
+
+def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+    """One of `allowed`, in any case."""
+    for option in allowed:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    raise OptionError(f"Unknown {name} {value!r}. Choose from: {', '.join(allowed)}.")
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def whole(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return min(int(value), 2**30)
+
+
+def by_component(given: Any, names: Sequence[str], default: Array, what: str) -> Array:
+    """A vector in the order of θ, from a vector or from a mapping by name whose gaps `default` fills."""
+    if hasattr(given, "to_dict") and all(isinstance(label, str) for label in given.index):
+        given = given.to_dict()
+    if isinstance(given, Mapping):
+        found = {position(name, names, what): finite(value, f"{what}[{name!r}]", ()) for name, value in given.items()}
+        given = [found.get(i, default[i]) for i in range(len(names))]
+    try:
+        return finite(given, what, (len(names),))
+    except ValueError as error:
+        raise OptionError(f"{error} Give a dict by name, or one value for each of: {', '.join(names)}.") from None
+
+
+def covariance_matrix(given: Any, size: int, what: str) -> Array:
+    """A positive semi-definite matrix, from one variance, a vector of them, or the matrix."""
+    xp: Any = jnp if is_traced(given) else np
+    try:
+        rank = xp.asarray(given, float).ndim
+    except (TypeError, ValueError):
+        raise OptionError(f"{what} must be a number, a vector or a matrix.") from None
+    value = finite(given, what, (size, size)[:rank])
+    matrix = value if rank == 2 else xp.eye(size) * value
+    if xp is np and size:
+        root = np.sqrt(np.abs(np.diag(matrix)))
+        scaled = matrix / np.outer(*[np.where(root > 0, root, 1)] * 2)
+        if np.abs(scaled - scaled.T).max() > 1e-8 or np.linalg.eigvalsh(scaled)[0] < -1e-8:
+            raise OptionError(f"{what} must be symmetric and positive semi-definite.")
+    return matrix

@@ -1,0 +1,170 @@
+"""Least-squares projections on grouping factors, with their ranks and traces.
+
+Rows are scaled by the roots of their weights, so that the residual is white. The largest factor of a set is absorbed
+level by level, and only the normal equations of the other columns are dense.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax import memory
+from vcjax.covariance.arrays import Term
+from vcjax.errors import TooLargeError
+from vcjax.linalg import dense, lapack
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.tools import Array, pytree, static, sum_at, take
+
+MAX_RELATED = 6_000  # levels of a pedigree or sparse inverse, whose relationship matrix is formed
+MAX_DENSE = 12_000  # columns left after absorbing the largest factor
+_TABLE = 8_000_000  # cells up to which a two-way table is quicker than sorting the rows
+_REMEDY = "Use method='minque', which has no such limit."
+
+
+def relationship(term: Term) -> Array | None:
+    """A, densely, or None for independent levels."""
+    if (q := term.precision) is None:
+        return term.kernel
+    if term.size > 1.25 * MAX_RELATED:  # `size` includes the padding
+        raise TooLargeError(
+            f"This estimator needs the relationship matrix itself, and is limited to about {MAX_RELATED:,} related "
+            f"levels. {_REMEDY}"
+        )
+    lower = jnp.zeros((term.size,) * 2).at[q.row, q.column].add(q.value)
+    return dense.invert(lower + jnp.tril(lower, -1).T)[0]
+
+
+def _reciprocal(x: Array) -> Array:
+    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+
+
+@pytree
+class Factor:
+    """The Z of one variance component, whose covariance matrix is V = ZAZᵀ."""
+
+    size: int = static()
+    index: Array
+    values: Array
+    counts: Array  # the diagonal of ZᵀZ
+    kernel: Array | None
+
+    def collect(self, rows: Array) -> Array:
+        return sum_at(self.size, self.index, self.values[:, None] * rows)
+
+    def spread(self, effects: Array) -> Array:
+        return self.values[:, None] * take(effects, self.index)
+
+    def project(self, rows: Array) -> Array:
+        return self.spread(self.collect(rows) * _reciprocal(self.counts)[:, None])
+
+    def times(self, rows: Array) -> Array:
+        """V x."""
+        return self.spread(self.collect(rows) if self.kernel is None else self.kernel @ self.collect(rows))
+
+    def squares(self, totals: Array) -> Array:
+        """xᵀVx for each row xᵀZ of `totals`."""
+        return jnp.sum(totals * (totals if self.kernel is None else totals @ self.kernel), axis=1)
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(self.counts > 0, dtype=self.counts.dtype)
+
+    @property
+    def trace(self) -> Array:
+        return jnp.sum(self.counts if self.kernel is None else self.counts * jnp.diag(self.kernel))
+
+    def table(self, other: "Factor") -> Array:
+        """ZᵀZ of the two factors."""
+        what = f"The table of one factor's {self.size:,} levels by another's {other.size:,}"
+        memory.require(24.0 * self.size * other.size, what, _REMEDY)
+        return jnp.zeros((self.size, other.size)).at[self.index, other.index].add(self.values * other.values)
+
+    def captured(self, other: "Factor") -> Array:
+        """tr(Proj(Z) V) for the other factor's V."""
+        inverse = _reciprocal(self.counts)
+        if other.kernel is not None or self.size * other.size <= _TABLE:
+            return inverse @ other.squares(self.table(other))
+        a, b, values = lax.sort((self.index, other.index, self.values * other.values), num_keys=2, is_stable=False)
+        cell = jnp.cumsum(jnp.pad((a[1:] != a[:-1]) | (b[1:] != b[:-1]), (1, 0)))
+        return jnp.sum(take(sum_at(len(a), cell, values), cell) * values * take(inverse, a))
+
+
+def _root_rule(root: Array, matrix: Array, _: None, tangents: Tangents) -> Array:
+    change = root @ tangents.plain @ root.T
+    return -(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2) @ root
+
+
+def inverse_root(matrix: Array, sizes: Array) -> Array:
+    """L⁻¹ for normal equations LLᵀ, with zeros for each column that is a combination of earlier ones.
+
+    `sizes` are the columns' squared lengths before anything was absorbed. Under a small ridge the pivot of a dependent
+    column is in proportion to the ridge, and any other hardly moves; that holds whatever the counts are.
+    """
+    if not len(matrix):
+        return matrix
+    unit, eye = lax.rsqrt(lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))), jnp.eye(len(matrix))
+    scaled, ridge = matrix * unit * unit[:, None], jnp.finfo(matrix.dtype).eps ** 0.7
+    low, high = (jnp.diag(lapack.cholesky(scaled + size * eye)) for size in (ridge, 10 * ridge))
+    kept = high < 2 * low
+    scaled = jnp.where(kept & kept[:, None], scaled, eye)
+    return attach(_root_rule, lapack.forward(lapack.cholesky(scaled), eye), scaled) * (unit * kept)
+
+
+@pytree
+class Span:
+    """The columns of an absorbed factor, of some covariates, and of the first few of some other factors."""
+
+    absorbed: Factor
+    covariates: Array  # less their projection on the absorbed factor
+    others: tuple[Factor, ...]
+    root: Array
+
+    @classmethod
+    def of(cls, absorbed: Factor, orthonormal: Array, others: Sequence[Factor]) -> "Span":
+        size = orthonormal.shape[1] + sum(factor.size for factor in others)
+        what = f"Henderson's normal equations, with {size:,} columns left after absorbing the largest factor,"
+        if size > MAX_DENSE:
+            raise TooLargeError(f"{what} exceed the limit of {MAX_DENSE:,}. {_REMEDY}")
+        memory.require(8.0 * size * (8 * size + 3 * absorbed.size), what, _REMEDY)
+        covariates = orthonormal - absorbed.project(orthonormal)
+        span = cls(absorbed, covariates, tuple(others), None)
+        columns = [span._collect(covariates), *(span._cross(factor, len(others)) for factor in others)]
+        sizes = jnp.concatenate([jnp.ones(orthonormal.shape[1]), *(factor.counts for factor in others)])
+        return cls(absorbed, covariates, tuple(others), inverse_root(jnp.concatenate(columns, axis=1), sizes))
+
+    @property
+    def _stops(self) -> list[int]:
+        return list(accumulate((factor.size for factor in self.others), initial=self.covariates.shape[1]))
+
+    def _collect(self, rest: Array) -> Array:
+        return jnp.concatenate([self.covariates.T @ rest, *(factor.collect(rest) for factor in self.others)])
+
+    def _cross(self, factor: Factor, taken: int) -> Array:
+        """The products of the dense columns with a factor's, once the absorbed one is taken out."""
+        out, inverse = [factor.collect(self.covariates).T], _reciprocal(self.absorbed.counts)
+        for other in self.others[:taken]:
+            left, right = lax.optimization_barrier((other.table(self.absorbed) * inverse, self.absorbed.table(factor)))
+            out.append(other.table(factor) - left @ right)
+        return jnp.concatenate(out)
+
+    def rank(self, taken: int) -> Array:
+        return self.absorbed.rank + jnp.sum(jnp.diag(self.root)[: self._stops[taken]] != 0)
+
+    def captured(self, factor: Factor, taken: int) -> Array:
+        """tr(Proj V) for a factor's V."""
+        stop = self._stops[taken]
+        dense_part = factor.squares(self.root[:stop, :stop] @ self._cross(factor, taken))
+        return self.absorbed.captured(factor) + jnp.sum(dense_part)
+
+    def residuals(self, rows: Array, taken: int) -> Array:
+        """(I − Proj) x."""
+        rest, stops = rows - self.absorbed.project(rows), self._stops[: taken + 1]
+        root = self.root[: stops[-1], : stops[-1]]
+        first, *effects = jnp.split(((root @ self._collect(rest)[: stops[-1]]).T @ root).T, stops[:-1])
+        rest -= self.covariates @ first
+        if effects:
+            fitted = sum(factor.spread(u) for factor, u in zip(self.others, effects, strict=False))
+            rest -= fitted - self.absorbed.project(fitted)
+        return rest

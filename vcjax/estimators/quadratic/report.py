@@ -1,0 +1,113 @@
+"""From a quadratic estimate to a `Result`: flags, truncation, standard errors, and GLS at the estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vcjax.covariance.arrays import Arrays, Covariances
+from vcjax.covariance.structures import Structure
+from vcjax.engines.base import Engine
+from vcjax.estimators.base import Estimate, Result
+from vcjax.estimators.quadratic import sampling
+from vcjax.estimators.quadratic.moments import coordinates_of
+from vcjax.estimators.quadratic.truncation import truncated
+from vcjax.likelihood.effects import Effects, effects
+from vcjax.likelihood.scalars import prepare
+from vcjax.linalg.compilation import jitted
+from vcjax.linalg.tools import Array
+from vcjax.model import Model
+from vcjax.optimise.space import kinds_of
+from vcjax.status import Status
+
+# (V at the estimates, the effects there) → Cov θ̂
+Sampler = Callable[[Covariances, Effects | None], np.ndarray]
+
+
+@jitted("structures", "truncate")
+def _finished(theta: Array, structures: tuple[Structure, ...], truncate: bool) -> tuple[Array, Array]:
+    return truncated(structures, theta) if truncate else theta, jnp.full((), jnp.nan)
+
+
+def as_estimate(model: Model, theta: Array, status: Array, iterations: Any, truncate: bool) -> Estimate:
+    theta, loglik = _finished(theta, structures=model.arrays.structures, truncate=truncate)
+    return Estimate(theta, status, loglik, jnp.asarray(iterations, jnp.int32))
+
+
+@jitted()
+def _at(theta: Array, arrays: Arrays, engine: Engine) -> tuple[Array, Effects, Covariances, Covariances]:
+    inside, coordinates = truncated(arrays.structures, theta), coordinates_of(arrays)
+    found = effects(coordinates.backward @ inside, prepare(coordinates.apply(arrays), engine))
+    random = tuple(u if B is None else u @ B.T for u, B in zip(found.random, coordinates.bases, strict=True))
+    return inside, found._replace(random=random), arrays.covariances(theta), arrays.covariances(inside)
+
+
+def probing_note(rows: int, count: int) -> list[str]:
+    if count == rows:
+        return []
+    if count:
+        return [
+            f"The standard errors come from {count} random trace probes, and are themselves uncertain by up to about "
+            f"{100 / np.sqrt(2 * count):.0f}%. probes={rows} makes them exact."
+        ]
+    if rows <= sampling.PROBED_ROWS:
+        return []
+    return [f"Standard errors are left out above {sampling.PROBED_ROWS:,} rows. probes=256 estimates them."]
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    if not np.isfinite(matrix).all() or np.any(np.diag(matrix) < 0):
+        return False
+    root = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    return bool(np.linalg.eigvalsh(matrix / root / root[:, None])[0] > -1e-8)
+
+
+def as_result(
+    model: Model,
+    theta: np.ndarray,
+    status: Status,
+    truncate: bool,
+    sampler: Sampler | None,
+    notes: list[str],
+    details: dict[str, Any],
+    iterations: int | None = None,
+) -> Result:
+    if not np.isfinite(theta).all():
+        return Result(theta, status, np.zeros(len(theta), bool), iterations=iterations, notes=notes, details=details)
+    inside, found, raw, valid = jax.device_get(_at(theta, model.arrays, model.engine))
+    names, notes = np.array(model.names), list(notes)
+    variances, moved = kinds_of(model.arrays.structures) == "variance", inside != theta
+    negative = variances & (theta < 0)
+    if negative.any():
+        outcome = "Set to zero, which biases the estimates" if truncate else "Left as it is; truncate=True gives zero"
+        notes.append(f"Negative estimate of a variance: {', '.join(names[negative])}. {outcome}.")
+    if (excess := moved & ~negative).any():
+        outcome = "Shrunk until it is not" if truncate else "Left as it is; truncate=True shrinks it"
+        notes.append(f"Too large for a covariance, given the variances: {', '.join(names[excess])}. {outcome}.")
+    if all(np.isfinite(part).all() for part in jax.tree.leaves(found)):
+        found = found._replace(random=tuple(u[:n] for u, n in zip(found.random, model.n_levels, strict=True)))
+        if moved.any() and not truncate:
+            notes.append("The fixed effects and BLUPs are those at the truncated estimates.")
+    else:
+        found = None
+        notes.append("There are no fixed effects or BLUPs: the estimates leave the residual covariance singular.")
+    covariance = None if sampler is None else sampler(raw, found)
+    if sampler is not None and covariance is not None and moved.any() and not _is_covariance(covariance):
+        covariance = sampler(valid, found)
+        notes.append("The standard errors are those at the truncated estimates.")
+    details = details | {"negative": names[negative].tolist()}
+    if excess.any():
+        details["indefinite"] = names[excess].tolist()
+    boundary = (moved & truncate) | (variances & (theta == 0))
+    return Result(
+        inside if truncate else theta,
+        status,
+        boundary,
+        covariance,
+        found,
+        iterations=iterations,
+        notes=notes,
+        details=details,
+    )
