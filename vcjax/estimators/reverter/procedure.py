@@ -1,0 +1,125 @@
+"""What a procedure provides for one sub-sample, and the regression that the general ones share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.engines.base import Engine
+from vcjax.estimators import gls
+from vcjax.linalg import dense, lapack
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.tools import Array
+from vcjax.status import Status
+
+RUNNING = -1
+
+
+class Case(NamedTuple):
+    """The data, and one sub-sample of it."""
+
+    arrays: Arrays
+    engine: Engine
+    mask: Array  # over the padded rows
+    pins: Array | None  # a residual covariance that is held fixed
+
+
+class Root(NamedTuple):
+    value: Array  # what the median is taken of
+    status: Array
+    edge: Array  # for each value, whether it is on the boundary
+    evaluations: Array
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """With one variance for each effect the values are γ/(1 + γ), for the ratios γ to the residual. Else they are θ."""
+
+    name: str
+    gives_ratios: ClassVar[bool] = True
+
+    def width(self, arrays: Arrays) -> int:
+        return sum(structure.count for structure in arrays.structures) - self.gives_ratios
+
+    def solve(self, case: Case, start: Array) -> Root:
+        """`start` is another sub-sample's value, or NaN. This is never differentiated."""
+        raise NotImplementedError
+
+    def equations(self, value: Array, case: Case) -> Array:
+        """Zero at a root inside the parameter space."""
+        raise NotImplementedError
+
+    def follow(self, root: Root, case: Case) -> Array:
+        """The root's value, with its derivatives in the data by the implicit function theorem."""
+        constants = lax.stop_gradient((case.engine, case.mask, root.edge, root.status == Status.CONVERGED))
+        return attach(partial(_root_rule, self), root.value, (case.arrays, case.pins), constants)
+
+
+def _root_rule(procedure: Procedure, value: Array, varied: Any, constants: Any, tangents: Tangents) -> Array:
+    engine, mask, edge, found = constants
+
+    def equations(value: Array, varied: Any) -> Array:
+        return jnp.where(edge, 0, procedure.equations(value, Case(varied[0], engine, mask, varied[1])))
+
+    slope = jnp.where(edge | edge[:, None], jnp.eye(len(value)), jax.jacfwd(equations)(value, varied))
+    inverse = dense.invert_known(slope, lapack.lu_inverse(slope))[0]
+    # A variance ratio stays on its bound. A singular covariance matrix moves along the boundary, which is not followed.
+    known = found & (procedure.gives_ratios | ~jnp.any(edge))
+    return jnp.where(known, -inverse, jnp.nan) @ tangents.through(partial(equations, value))
+
+
+def root(value: Array, status: Array, edge: Array, evaluations: Array = 0) -> Root:
+    return Root(value, jnp.asarray(status, jnp.int32), edge, jnp.asarray(evaluations, jnp.int32))
+
+
+def unsolved(engine: Engine) -> Status:
+    """What a solution that is not finite means."""
+    return Status.SOLVE_FAILED if engine.name == "iterative" else Status.NOT_FINITE
+
+
+class Regression(NamedTuple):
+    cross: tuple[Array, ...]  # ŨᵀA⁻¹Û for each term, (k, k)
+    own: tuple[Array, ...]  # ŨᵀA⁻¹Ũ
+    residual: Array  # of all the records
+    rest: Array  # y − Xb, of all the records
+
+
+def regression(case: Case) -> tuple[Callable[[Array], Regression], gls.Centred]:
+    """θ → the cross-products of the BLUPs from all records and from the sub-sample; and the fit to all records."""
+    arrays = case.arrays
+    weights = jnp.stack([arrays.weights, arrays.weights * case.mask])
+    both = lax.map(lambda w: gls.centre(replace(arrays, weights=w)), weights)
+
+    def at(theta: Array) -> Regression:
+        # One after the other, so that one factor is held at a time and the engine is compiled once.
+        out = lax.map(lambda x: gls.solve(theta, replace(arrays, weights=x[0]), case.engine, x[1]), (weights, both))
+        cov, cross, own = arrays.covariances(theta), [], []
+        for term, G, (whole, part) in zip(arrays.terms, cov.terms, out.random, strict=True):
+            if term.kernel is not None:  # A⁻¹Ũ = ZᵀR⁻¹ẽ G, which holds for a singular kernel too
+                assert arrays.residual is not None
+                precision = arrays.residual.inverse(cov.residual, weights[1])[0]
+                dual = term.collect(precision.times(out.residual[1][:, None]))[..., 0] @ G
+            else:
+                dual = part if term.precision is None else term.precision.times(part[..., None])[..., 0]
+            cross.append(dual.T @ whole)
+            own.append(dual.T @ part)
+        rest = both.W[0, :, -1] - both.W[0, :, :-1] @ out.coefficients[0]
+        return Regression(tuple(cross), tuple(own), out.residual[0], rest)
+
+    return at, jax.tree.map(lambda x: x[0], both)
+
+
+def scales(arrays: Arrays) -> tuple[Array, Array]:
+    """For each column of each term: what makes its ratio free of units, and the weight of records in a level."""
+    units, loads = [], []
+    for term in lax.stop_gradient(arrays.terms):
+        weights = lax.stop_gradient(arrays.weights)
+        totals, mean = gls.column_sizes(term, weights)
+        units.append(mean)
+        loads.append(jnp.sum(totals, axis=0) / jnp.sum(totals > 0, axis=0) * gls.kernel_size(term, weights))
+    return jnp.concatenate(units), jnp.concatenate(loads)
