@@ -12,7 +12,8 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "covariance.assemble": ("RandomTerm",),
     "covariance.structures": ("Structure",),
-    "design.kernel": ("Kernel", "SparseInverse", "genomic_relationship"),
+    "design.genotypes": ("Genotypes", "genomic_relationship"),
+    "design.kernel": ("Kernel", "SparseInverse"),
     "design.pedigree": ("Pedigree",),
     "errors": (
         "ConvergenceWarning",

@@ -14,6 +14,7 @@ from vcjax.design.build import build_design
 from vcjax.design.types import Design
 from vcjax.engines import planner
 from vcjax.engines.base import Engine
+from vcjax.engines.iterative.plan import Settings, has_markers
 from vcjax.engines.spectral import Spectral
 from vcjax.errors import DataError, ModelError, OptionError
 from vcjax.linalg.tools import Array, is_traced, pad, pytree, static
@@ -53,17 +54,36 @@ class Model:
         relationship: Mapping[str, Any] | None = None,
         residual: str | None = None,
         engine: str = "auto",
+        seed: int = 0,
+        probes: int | None = None,
+        devices: Sequence[Any] | None = None,
     ) -> "Model":
         """The model of a formula and a table, with the arguments of `vcjax.fit`. Any offset is subtracted from y."""
-        return from_design(make_design(formula, data, weights, relationship, residual), engine)
+        return from_design(
+            make_design(formula, data, weights, relationship, residual), engine, False, Settings(seed, probes, devices)
+        )
 
     @classmethod
-    def from_arrays(cls, y: Any, X: Any, terms: Any, *, weights: Any = None, engine: str = "auto") -> "Model":
+    def from_arrays(
+        cls,
+        y: Any,
+        X: Any,
+        terms: Any,
+        *,
+        weights: Any = None,
+        engine: str = "auto",
+        seed: int = 0,
+        probes: int | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> "Model":
         """A model with a residual variance. Everything may be traced but the groups.
 
         `terms` is a list, or a dict by name, of `RandomTerm`s, of arrays of groups, or of (groups, slopes) pairs.
+        If `devices` span several processes, each passes its own rows, or with `Genotypes` its own markers.
         """
-        return _planned(assemble.from_arrays(y, X, terms, weights), engine)
+        settings = Settings(seed, probes, devices)
+        settings.check()
+        return _planned(assemble.from_arrays(y, X, terms, weights, settings.processes > 1), engine, False, settings)
 
     @classmethod
     def from_covariances(
@@ -154,6 +174,8 @@ class Model:
         """With another kernel for a term that has one, in the same order of levels."""
         if self.arrays.terms[i := self._position(term)].kernel is None:
             raise ModelError(f"The term {term!r} has no dense kernel to replace.")
+        if self.engine.stochastic:
+            raise ModelError("The iterative engine plans from the kernel. Build a new model, or use an exact engine.")
         model = self._with_term(i, kernel=assemble.symmetric(kernel, "The kernel", self.n_levels[i]))
         return replace(model, patterned=None)
 
@@ -161,10 +183,18 @@ class Model:
         return f"<Model of {self.n_rows:,} rows on the {self.engine_name} engine: {', '.join(self.names)}>"
 
 
-def _planned(assembled: assemble.Assembled, engine: str, one_fit: bool = False) -> Model:
+_DEFAULTS = Settings()
+
+
+def _planned(
+    assembled: assemble.Assembled, engine: str, one_fit: bool = False, settings: Settings = _DEFAULTS
+) -> Model:
     arrays, names, term_names = assembled
-    levels = tuple(term.size for term in arrays.terms)
-    return Model(names, term_names, len(arrays.y), levels, *planner.plan(arrays, engine, term_names, one_fit))
+    rows, levels = len(arrays.y), tuple(term.size for term in arrays.terms)
+    arrays, planned = planner.plan(arrays, engine, term_names, one_fit, settings)
+    if settings.processes > 1 and not has_markers(arrays):  # the shares, each with its padding, end to end
+        rows, levels = len(arrays.y), tuple(term.size for term in arrays.terms)
+    return Model(names, term_names, rows, levels, arrays, planned)
 
 
 def make_design(formula: str, data: Any, weights: Any, relationship: Any, residual: str | None) -> Design:
@@ -174,5 +204,8 @@ def make_design(formula: str, data: Any, weights: Any, relationship: Any, residu
     )
 
 
-def from_design(design: Design, engine: str = "auto", one_fit: bool = False) -> Model:
-    return _planned(assemble.from_design(design), engine, one_fit)
+def from_design(design: Design, engine: str = "auto", one_fit: bool = False, settings: Settings = _DEFAULTS) -> Model:
+    settings.check()
+    if settings.processes > 1:
+        raise OptionError("Each process would number a table's levels in its own way. Use Model.from_arrays.")
+    return _planned(assemble.from_design(design), engine, one_fit, settings)

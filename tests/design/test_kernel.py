@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from vcjax.design import kernel
-from vcjax.design.kernel import Kernel, SparseInverse, genomic_relationship
+from vcjax.design.genotypes import genomic_relationship
+from vcjax.design.kernel import Kernel, SparseInverse
 from vcjax.design.relationship import resolve
 from vcjax.errors import DataError, OptionError, TooLargeError, VcjaxWarning
 
@@ -94,7 +94,7 @@ def test_bad_sparse_inverses(matrix):
 
 @pytest.mark.parametrize("scaling", ["vanraden", "standardised", "centred"])
 def test_genomic_relationship(scaling, monkeypatch):
-    monkeypatch.setattr(kernel, "_CHUNK", 30 * 7)
+    monkeypatch.setattr("vcjax.design.genotypes._CHUNK", 30 * 7)
     counts = genotypes()
     p = np.nanmean(counts, axis=0) / 2
     z, variance = np.nan_to_num(counts - 2 * p), 2 * p * (1 - p)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vcjax.design.kernel import genomic_relationship
+from vcjax.design.genotypes import genomic_relationship
 from vcjax.design.relationship import resolve
 from vcjax.errors import DataError, FileError, TooLargeError
 from vcjax.files import read_kernel, read_pedigree, read_sparse_inverse

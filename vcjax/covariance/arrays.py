@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vcjax.covariance.residual import Residual
+from vcjax.covariance.roots import PedigreeRoot
 from vcjax.covariance.structures import Structure
 from vcjax.linalg.tools import Array, bucket, pad, product, pytree, static, sum_at, take
 
@@ -20,6 +21,7 @@ class Precision:
     column: Array
     value: Array
     logdet: Array  # of A
+    root: PedigreeRoot | None = None  # only the iterative engine keeps it
 
     def times(self, x: Array) -> Array:
         """A⁻¹x, for x of shape (levels, k, columns)."""
@@ -32,7 +34,8 @@ class Precision:
 class Term:
     """Row i gets Σₚ values[i, p] · u[index[i, p]], where Cov(u) = A ⊗ G and G is the structure's matrix.
 
-    A is `kernel`, or the inverse of `precision`, or the identity.
+    A is `kernel`, or the inverse of `precision`, or the identity. On the iterative engine, and there alone, `kernel`
+    may be a `MarkerRoot` in place of a matrix.
     """
 
     structure: Structure = static()

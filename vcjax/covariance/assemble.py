@@ -12,9 +12,16 @@ from scipy import linalg, sparse
 from vcjax.covariance import structures
 from vcjax.covariance.arrays import Arrays, Precision, Term
 from vcjax.covariance.residual import Residual, group_blocks
-from vcjax.design.types import DenseRelationship, Design, RandomDesign
+from vcjax.covariance.roots import MarkerRoot, PedigreeRoot
+from vcjax.design.genotypes import Genotypes
+from vcjax.design.inbreeding import generations
+from vcjax.design.kernel import Kernel, SparseInverse
+from vcjax.design.pedigree import Pedigree
+from vcjax.design.relationship import resolve
+from vcjax.design.types import DenseRelationship, Design, GenotypeRelationship, RandomDesign, Relationship
 from vcjax.errors import DataError, IdentifiabilityError
 from vcjax.linalg import lapack
+from vcjax.linalg.schedule import NOWHERE
 from vcjax.linalg.tools import Array, is_traced
 
 
@@ -29,7 +36,8 @@ class RandomTerm:
     """A random term of `Model.from_arrays`.
 
     `groups` gives each row's level. Non-negative integers are the levels' positions; other labels are numbered in
-    sorted order. `slopes` is (rows, k), and a column of ones by default. `kernel` is the covariance between levels.
+    sorted order. `slopes` is (rows, k), and a column of ones by default. `kernel` is the covariance between levels:
+    a matrix, or a `Pedigree`, `Genotypes`, `Kernel` or `SparseInverse`, with `groups` as positions among its ids.
     """
 
     groups: Any
@@ -106,16 +114,24 @@ def _distinct(names: list[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
+def _related(relationship: Relationship | None) -> tuple[Any, Precision | None]:
+    """A term's `kernel` and `precision`."""
+    if relationship is None or isinstance(relationship, DenseRelationship):
+        return None if relationship is None else relationship.matrix, None
+    if isinstance(relationship, GenotypeRelationship):
+        arrays = relationship.packed, relationship.mean, relationship.scale, np.float64(relationship.divisor)
+        return MarkerRoot(len(relationship.labels), 1, *arrays), None
+    lower, root = sparse.tril(relationship.inverse, format="coo"), None
+    if relationship.parents is not None and relationship.mendelian is not None:
+        parents = np.where(relationship.parents < 0, NOWHERE, relationship.parents).astype(np.int32)
+        root = PedigreeRoot(int(generations(relationship.parents).max()), parents, np.sqrt(relationship.mendelian))
+    row, column = lower.row.astype(np.int32), lower.col.astype(np.int32)
+    return None, Precision(row, column, lower.data, np.float64(relationship.logdet), root)
+
+
 def _design_term(design: RandomDesign) -> Term:
-    kernel = precision = None
-    if isinstance(design.relationship, DenseRelationship):
-        kernel = design.relationship.matrix
-    elif design.relationship is not None:
-        lower = sparse.tril(design.relationship.inverse, format="coo")
-        row, column = lower.row.astype(np.int32), lower.col.astype(np.int32)
-        precision = Precision(row, column, lower.data, np.float64(design.relationship.logdet))
     structure, size = structures.named(design.structure, list(design.positions)), len(design.levels)
-    return Term(structure, size, np.float64(size), design.index, design.values, kernel, precision)
+    return Term(structure, size, np.float64(size), design.index, design.values, *_related(design.relationship))
 
 
 def design_structures(design: Design) -> tuple[structures.Structure, ...]:
@@ -151,45 +167,55 @@ def from_design(design: Design) -> Assembled:
     return Assembled(arrays, _distinct(names), tuple(term.name for term in design.terms))
 
 
-def _array_term(given: RandomTerm, name: str, rows: int) -> Term:
-    kernel = None if given.kernel is None else symmetric(given.kernel, f"The kernel of {name}", None)
-    if is_traced(given.groups):
+def _array_term(given: RandomTerm, name: str, rows: int, shared: bool) -> Term:
+    if isinstance(given.kernel, Pedigree | Genotypes | Kernel | SparseInverse):
+        kernel, precision = _related(resolve(given.kernel))
+    else:
+        kernel, precision = (
+            None if given.kernel is None else symmetric(given.kernel, f"The kernel of {name}", None),
+            None,
+        )
+    size = 0 if given.kernel is None else len(given.kernel)
+    index = given.groups
+    if is_traced(index):
         if kernel is None:
             raise DataError(f"The groups of {name} must be constants, not traced values: the plan is made from them.")
-        index, size = given.groups, len(kernel)
     else:
-        index = np.asarray(given.groups)
+        index = np.asarray(index)
         if index.dtype.kind == "f" and not np.isfinite(index).all():
             raise DataError(f"The groups of {name} have missing values.")
         positions = index.dtype.kind in "iu" and index.size > 0 and index.min() >= 0
-        if kernel is not None and not (positions and index.max() < len(kernel)):
-            raise DataError(f"The groups of {name} must be rows of its kernel: integers from 0 to {len(kernel) - 1}.")
-        if kernel is None and not (positions and index.max() < 10 * rows + 1000):
+        if size and not (positions and index.max() < size):
+            raise DataError(f"The groups of {name} must be rows of its kernel: integers from 0 to {size - 1}.")
+        if not size and not (positions and (shared or index.max() < 10 * rows + 1000)):
+            if shared:
+                raise DataError(f"The groups of {name} must be integers from 0, numbered alike in every process.")
             index = np.unique(index, return_inverse=True)[1]
-        size = int(index.max(initial=0)) + 1 if kernel is None else len(kernel)
+        size = size or int(index.max(initial=0)) + 1
     if index.shape != (rows,):
         raise DataError(f"The groups of {name} have the shape {index.shape}, and should have ({rows},).")
     slopes = np.ones(rows) if given.slopes is None else given.slopes
     values = finite(slopes, f"The slopes of {name}", (rows, None)[: max(np.ndim(slopes), 1)]).reshape(rows, 1, -1)
     structure = structures.named(given.structure, range(values.shape[2]))
-    return Term(structure, size, np.float64(size), index.astype(np.int32)[:, None], values, kernel)
+    return Term(structure, size, np.float64(size), index.astype(np.int32)[:, None], values, kernel, precision)
 
 
-def _response_and_fixed(y: Any, X: Any) -> tuple[Array, Array, Array]:
+def _response_and_fixed(y: Any, X: Any, shared: bool = False) -> tuple[Array, Array, Array]:
     y = finite(y, "y", (None,))
     X = finite(np.zeros((len(y), 0)) if X is None else X, "X", (len(y), None))
-    return y, X, fixed_basis(X)
+    return y, X, None if shared else fixed_basis(X)
 
 
-def from_arrays(y: Any, X: Any, terms: Any, weights: Any) -> Assembled:
-    y, X, basis = _response_and_fixed(y, X)
+def from_arrays(y: Any, X: Any, terms: Any, weights: Any, shared: bool = False) -> Assembled:
+    """`shared` says that other processes hold further rows, so that the planner must find the basis."""
+    y, X, basis = _response_and_fixed(y, X, shared)
     built, names, term_names = [], [], []
     items = terms.items() if isinstance(terms, Mapping) else [(None, term) for term in terms]
     for i, (key, given) in enumerate(items):
         if not isinstance(given, RandomTerm):
             given = RandomTerm(*given) if isinstance(given, tuple) and len(given) == 2 else RandomTerm(given)
         term_names.append(name := key or given.name or f"term{i + 1}")
-        built.append(term := _array_term(given, name, len(y)))
+        built.append(term := _array_term(given, name, len(y), shared))
         k = term.structure.size
         names += _component_names(name, term.structure, ["Intercept"] if k == 1 else [str(j) for j in range(k)])
     weights = np.ones(len(y)) if weights is None else checked_weights(weights, len(y))

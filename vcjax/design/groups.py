@@ -13,10 +13,8 @@ from vcjax.design.formula import RandomTerm
 from vcjax.design.frame import Frame
 from vcjax.design.syntax import Node
 from vcjax.design.table import Table
-from vcjax.design.types import DenseRelationship, SparseRelationship
+from vcjax.design.types import Relationship
 from vcjax.errors import OptionError
-
-Relationship = DenseRelationship | SparseRelationship
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Relationships given as matrices: a dense kernel, a sparse inverse, or one built from genotypes."""
+"""Relationships given as matrices: a dense kernel, or a sparse inverse."""
 
 import warnings
 from typing import Any
@@ -10,16 +10,13 @@ from scipy import sparse
 from vcjax import memory
 from vcjax.design import labels as ids_
 from vcjax.design.types import DenseRelationship, SparseRelationship
-from vcjax.errors import DataError, OptionError, VcjaxWarning
+from vcjax.errors import DataError, VcjaxWarning
 
 _TILE = 256
 _ASYMMETRY = 1e-5  # of the largest entry: what six printed digits can cause
 # Negative eigenvalues, over the mean diagonal. Averaging each pair over the markers that both have gives about
 # −r / (1 − r) when a share r of calls is missing.
 _SLIGHT, _CLEAR = 0.05, 0.2
-_SCALINGS = {"vanraden": "vanraden", "standardised": "standardised", "centred": "centred"}
-_SCALINGS |= {"standardized": "standardised", "centered": "centred"}
-_CHUNK = 2**23  # genotypes held at a time
 
 
 class Kernel:
@@ -41,7 +38,7 @@ class Kernel:
         if labels is None and isinstance(matrix, pd.DataFrame):
             index, values = _aligned(matrix, values)
         else:
-            index = _labels(labels, len(values), "the kernel")
+            index = checked_labels(labels, len(values), "the kernel")
         if values.flags.f_contiguous:
             values = values.T  # as pandas holds it; the transpose is the same matrix, in row order
         values = _symmetric(values, index)
@@ -67,7 +64,7 @@ class SparseInverse:
             matrix = _square(matrix)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0] or matrix.dtype.kind == "c":
             raise DataError(f"A sparse inverse must be a square matrix of real numbers; its shape is {matrix.shape}.")
-        index = _labels(labels, matrix.shape[0], "the sparse inverse")
+        index = checked_labels(labels, matrix.shape[0], "the sparse inverse")
         inverse = _both_triangles(sparse.csr_array(matrix, dtype=np.float64, copy=True), index)
         self._relationship = SparseRelationship(index, inverse, -_sparse_logdet(inverse, index))
 
@@ -78,49 +75,6 @@ class SparseInverse:
         return f"<SparseInverse of {len(self):,} levels>"
 
 
-def genomic_relationship(
-    genotypes: Any, ids: Any = None, *, scaling: str = "vanraden", min_maf: float = 0.0, max_missing: float = 1.0
-) -> pd.DataFrame:
-    """The relationship matrix of individuals (rows) from their allele counts, 0 to 2, at markers (columns).
-
-    `genotypes` is an array, a DataFrame indexed by id, or the path of a PLINK .bed file. It is read in chunks of
-    markers. A missing call (NaN, or masked) gets the marker's mean 2p. With z = count − 2p, `scaling` is one of
-
-    - "vanraden": Σ zz' / Σ 2p(1 − p);
-    - "standardised": the mean over markers of zz' / 2p(1 − p), as in GCTA;
-    - "centred": the mean over markers of zz', as in `gemma -gk 1`.
-
-    A marker is left out if its calls do not vary, if its minor allele's frequency is below `min_maf`, or if more
-    than the share `max_missing` of its calls are missing. GEMMA's defaults for these are 0.01 and 0.05.
-
-    >>> genomic_relationship([[0, 2], [2, 0]], ["a", "b"]).loc["a"].tolist()
-    [2.0, -2.0]
-    """
-    from scipy.linalg.blas import dsyrk
-
-    if scaling not in _SCALINGS:
-        raise OptionError(f"scaling must be 'vanraden', 'standardised' or 'centred', not {scaling!r}.")
-    if not (0 <= min_maf <= 0.5 and 0 <= max_missing <= 1):
-        raise OptionError(f"min_maf must lie in [0, 0.5] and max_missing in [0, 1], not {min_maf} and {max_missing}.")
-    scaling = _SCALINGS[scaling]
-    source, own_ids = _genotype_source(genotypes)
-    n, markers = source.shape
-    index = _labels(own_ids if ids is None else ids, n, "the genotypes")
-    memory.require(8.0 * n * n + 24 * _CHUNK, f"A relationship matrix of {n:,} individuals", "Use fewer individuals.")
-    total, divisor, step = np.zeros((n, n), order="F"), 0.0, max(1, _CHUNK // n)
-    for start in range(0, markers, step):
-        z, variance = _centred(source[:, start : start + step], start, index, min_maf, max_missing)
-        if scaling == "standardised":
-            z /= np.sqrt(variance)
-        divisor += variance.sum() if scaling == "vanraden" else len(variance)
-        if len(variance):
-            total = dsyrk(1.0, z, beta=1.0, c=total, overwrite_c=True)
-    if not divisor:
-        raise DataError("No marker varies between the individuals and passes the filters, so there is no relationship.")
-    total /= divisor
-    return pd.DataFrame(mirror_lower(total.T), index=index, columns=index, copy=False)
-
-
 def mirror_lower(matrix: np.ndarray) -> np.ndarray:
     """Copy the lower triangle over the upper one, in place."""
     for rows, columns in _tiles(len(matrix)):
@@ -129,59 +83,7 @@ def mirror_lower(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _genotype_source(genotypes: Any) -> tuple[Any, Any]:
-    """Something with a shape that can be sliced by columns, and the ids that came with it."""
-    if isinstance(genotypes, str) or hasattr(genotypes, "__fspath__"):
-        from vcjax.files.plink import Bed
-
-        genotypes = Bed(genotypes)
-        return genotypes, genotypes.ids
-    if isinstance(genotypes, pd.DataFrame):
-        return _Columns(genotypes), None if _is_unlabelled(genotypes.index) else genotypes.index
-    if sparse.issparse(genotypes):
-        genotypes = sparse.csc_array(genotypes)
-    elif not hasattr(genotypes, "shape"):
-        genotypes = _numbers(genotypes, "The genotypes")
-    if len(genotypes.shape) != 2:
-        raise DataError("The genotypes must be a matrix with a row per individual and a column per marker.")
-    return genotypes, None
-
-
-class _Columns:
-    """A DataFrame that is sliced like an array."""
-
-    def __init__(self, table: pd.DataFrame) -> None:
-        self.table, self.shape = table, table.shape
-
-    def __getitem__(self, key: tuple[slice, slice]) -> pd.DataFrame:
-        return self.table.iloc[key]
-
-
-def _centred(
-    chunk: Any, start: int, index: pd.Index, min_maf: float, max_missing: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The usable markers of a chunk less their means, with zero for a missing call, and their 2p(1 − p)."""
-    if isinstance(chunk, np.ma.MaskedArray):
-        chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
-    z = np.array(_numbers(chunk.toarray() if sparse.issparse(chunk) else chunk, "The genotypes"), order="F")
-    low, high = np.fmin.reduce(z, axis=0), np.fmax.reduce(z, axis=0)
-    if (low < 0).any() or (high > 2).any():
-        row, column = np.argwhere((z < 0) | (z > 2))[0]
-        raise DataError(
-            f"Genotypes must be allele counts from 0 to 2, but {str(index[row])!r} has {z[row, column]:g} at marker "
-            f"{start + column + 1}. Write missing calls as NaN, and add 1 to a −1/0/1 coding."
-        )
-    missing = np.isnan(z)
-    z[missing] = 0.0
-    absent = missing.sum(axis=0)
-    mean = z.sum(axis=0) / np.maximum(len(z) - absent, 1)
-    z -= mean
-    z[missing] = 0.0
-    kept = (high > low) & (np.minimum(mean, 2 - mean) / 2 >= min_maf) & (absent / len(z) <= max_missing)
-    return z if kept.all() else np.asfortranarray(z[:, kept]), (mean * (1 - mean / 2))[kept]
-
-
-def _numbers(matrix: Any, what: str) -> np.ndarray:
+def as_numbers(matrix: Any, what: str) -> np.ndarray:
     try:
         if isinstance(matrix, pd.DataFrame):
             plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(matrix.dtypes))
@@ -194,7 +96,7 @@ def _numbers(matrix: Any, what: str) -> np.ndarray:
 
 
 def _square(matrix: Any) -> np.ndarray:
-    values = _numbers(matrix, "A relationship matrix")
+    values = as_numbers(matrix, "A relationship matrix")
     if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
         raise DataError(
             f"A relationship matrix must be square, but its shape is {values.shape}. Ids belong in the row labels, "
@@ -203,7 +105,7 @@ def _square(matrix: Any) -> np.ndarray:
     return values
 
 
-def _labels(labels: Any, n: int, what: str) -> pd.Index:
+def checked_labels(labels: Any, n: int, what: str) -> pd.Index:
     if labels is None:
         raise DataError(f"Give the ids of the rows of {what}: they are matched to the data by label.")
     index = ids_.unique(labels, what)
@@ -212,12 +114,12 @@ def _labels(labels: Any, n: int, what: str) -> pd.Index:
     return index
 
 
-def _is_unlabelled(index: pd.Index) -> bool:
+def is_unlabelled(index: pd.Index) -> bool:
     return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
 
 
 def _aligned(table: pd.DataFrame, values: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    if _is_unlabelled(table.index) and _is_unlabelled(table.columns):
+    if is_unlabelled(table.index) and is_unlabelled(table.columns):
         warnings.warn(
             "The kernel has pandas' default labels 0, 1, 2, …, and is matched to the data by these. If they are not "
             "the ids, set its index and columns, or pass vcjax.Kernel(matrix, labels).",

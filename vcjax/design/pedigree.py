@@ -90,7 +90,8 @@ class Pedigree:
         contrast = sparse.eye_array(len(self), format="csr") - parent_matrix(self._parents)
         inverse = sparse.csr_array(contrast.T @ (sparse.diags_array(1 / variance) @ contrast))
         inverse.sort_indices()
-        return SparseRelationship(self._ids, inverse, float(np.log(variance).sum()), 1 + self._coefficients)
+        logdet = float(np.log(variance).sum())
+        return SparseRelationship(self._ids, inverse, logdet, 1 + self._coefficients, self._parents, variance)
 
 
 def named_roles(names: Sequence[Any]) -> dict[str, int]:

@@ -1,22 +1,23 @@
-"""From what a user passes as `relationship=` to the two forms that the model knows."""
+"""From what a user passes as `relationship=` to the forms that the model knows."""
 
 from typing import Any
 
 import pandas as pd
 
+from vcjax.design.genotypes import Genotypes
 from vcjax.design.kernel import Kernel, SparseInverse
 from vcjax.design.pedigree import Pedigree
-from vcjax.design.types import DenseRelationship, SparseRelationship
+from vcjax.design.types import Relationship
 from vcjax.errors import DataError
 
 
-def resolve(obj: Any) -> DenseRelationship | SparseRelationship:
+def resolve(obj: Any) -> Relationship:
     """Check a relationship. Its labels are int64 if they were given as whole numbers, and otherwise text."""
-    if isinstance(obj, DenseRelationship | SparseRelationship):
+    if isinstance(obj, Relationship):
         return obj
     if isinstance(obj, pd.DataFrame):
         obj = Kernel(obj)
-    if isinstance(obj, Pedigree | Kernel | SparseInverse):
+    if isinstance(obj, Pedigree | Genotypes | Kernel | SparseInverse):
         return obj._relationship
     if hasattr(obj, "shape") or isinstance(obj, list | tuple):
         raise DataError(
@@ -24,6 +25,6 @@ def resolve(obj: Any) -> DenseRelationship | SparseRelationship:
             "vcjax.Kernel(matrix, labels), vcjax.SparseInverse(matrix, labels) or vcjax.Pedigree(table)."
         )
     raise DataError(
-        "A relationship must be a Pedigree, a Kernel, a SparseInverse or a labelled square DataFrame, "
+        "A relationship must be a Pedigree, Genotypes, a Kernel, a SparseInverse or a labelled square DataFrame, "
         f"not {type(obj).__name__}."
     )

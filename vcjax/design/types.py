@@ -28,6 +28,26 @@ class SparseRelationship:
     inverse: sparse.csr_array
     logdet: float  # log|A|
     diagonal: np.ndarray | None = None  # of A, where it is known
+    # Of a pedigree: each animal's two parents, with −1 for unknown, and its Mendelian sampling variance.
+    parents: np.ndarray | None = None
+    mendelian: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class GenotypeRelationship:
+    """K = Σ zzᵀ over markers, where z = (count − mean) × scale, and z = 0 for a missing call.
+
+    A marker's calls take B bytes. Bits 2j and 2j + 1 of byte b hold individual jB + b: the count, or 3 for missing.
+    """
+
+    labels: pd.Index
+    packed: np.ndarray  # (markers, B) uint8
+    mean: np.ndarray
+    scale: np.ndarray
+    divisor: float  # what the sum over markers was divided by, which `scale` includes
+
+
+Relationship = DenseRelationship | SparseRelationship | GenotypeRelationship
 
 
 @dataclass(frozen=True)
@@ -44,7 +64,7 @@ class RandomDesign:
     index: np.ndarray  # (rows, parts) int32
     values: np.ndarray  # (rows, parts, k) float64
     levels: pd.Index  # all the labels of the relationship, where there is one
-    relationship: DenseRelationship | SparseRelationship | None = None
+    relationship: Relationship | None = None
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,11 @@ class Engine:
         return 0.0
 
     @property
+    def stochastic(self) -> bool:
+        """Whether log|V| is estimated from probes. Such an engine has `jitter`: see `likelihood.noise`."""
+        return False
+
+    @property
     def allows_zero_residual(self) -> bool:
         return False
 

@@ -8,19 +8,28 @@ from scipy import sparse
 
 from vcjax import memory
 from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.roots import MarkerRoot
+from vcjax.design.genotypes import dense_matrix
 from vcjax.engines import elimination, spectral
 from vcjax.engines.base import Engine
 from vcjax.engines.bordered import Bordered, without_kernels
 from vcjax.engines.dense import Dense
+from vcjax.engines.iterative import plan as iterative
 from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.linalg.tools import is_traced
 
-ENGINES = ("auto", "elimination", "dense", "spectral")
+ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
+
+
+def _with_dense_markers(term: Term) -> Term:
+    if not isinstance(root := term.kernel, MarkerRoot):
+        return term
+    return replace(term, kernel=dense_matrix(root.packed, root.mean, root.scale, root.size))
 
 
 def _with_dense_relationship(term: Term) -> Term:
     if (q := term.precision) is None:
-        return term
+        return _with_dense_markers(term)
     lower = sparse.coo_array((q.value, (q.row, q.column)), shape=(term.size,) * 2).toarray()
     return replace(term, kernel=np.linalg.inv(lower + np.tril(lower, -1).T), precision=None)
 
@@ -70,7 +79,7 @@ def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Eng
     try:
         needed = 8.0 * columns * (4 * rows + 8 * sum(sizes) + (10 + 6 * len(arrays.structures)) * border)
         memory.require(needed, f"Solving {sum(sizes):,} equations for {columns:,} dense columns", "")
-        arrays = arrays.padded()
+        arrays = replace(arrays, terms=tuple(map(_with_dense_markers, arrays.terms))).padded()
         engine = elimination.plan(without_kernels(arrays), rows)
     except TooLargeError as error:
         largest = sorted(zip(sizes, names, strict=True), reverse=True)[:3]
@@ -81,14 +90,7 @@ def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Eng
     return arrays, Bordered(engine) if border else engine
 
 
-def plan(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool = False) -> tuple[Arrays, Engine]:
-    """The engine, and the arrays as it needs them. `names` are the terms', for messages.
-
-    `one_fit` says that the plan will serve a single fit, so that a cheaper plan with dearer steps may be best.
-    """
-    if engine not in ENGINES:
-        raise OptionError(f"Unknown engine {engine!r}. Choose from: {', '.join(ENGINES)}.")
-    engine = _choose(arrays) if engine == "auto" else engine
+def _plan_exact(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool) -> tuple[Arrays, Engine]:
     if engine == "elimination":
         return _plan_elimination(arrays, names)
     arrays, dense = _plan_dense(arrays)
@@ -99,3 +101,27 @@ def plan(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool = Fals
     if is_traced(arrays.terms, arrays.weights):  # see `spectral`
         return arrays, dense
     raise ModelError(f"The spectral engine does not apply: {why}. Use engine='auto'.")
+
+
+def plan(
+    arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool, settings: iterative.Settings
+) -> tuple[Arrays, Engine]:
+    """The engine, and the arrays as it needs them. `names` are the terms', for messages.
+
+    `one_fit` says that the plan will serve a single fit, so that a cheaper plan with dearer steps may be best.
+    """
+    if engine not in ENGINES:
+        raise OptionError(f"Unknown engine {engine!r}. Choose from: {', '.join(ENGINES)}.")
+    settings.check()
+    if engine not in ("auto", "iterative") and (settings.devices or settings.probes):
+        raise OptionError(f"devices and probes are for the iterative engine, not for the {engine} one.")
+    if engine == "iterative" or settings.devices:
+        return iterative.plan(arrays, settings)
+    try:
+        return _plan_exact(arrays, _choose(arrays) if engine == "auto" else engine, names, one_fit)
+    except TooLargeError as error:
+        if (why := iterative.obstacle(arrays)) is not None:
+            raise TooLargeError(f"{error} The iterative engine does not apply: {why}.") from None
+        if engine != "auto":
+            raise TooLargeError(f"{error} engine='iterative' needs far less.") from None
+    return iterative.plan(arrays, settings)

@@ -22,8 +22,14 @@ from vcjax.optimise.algorithms import Algorithm, Point, choose
 from vcjax.optimise.space import Pins, pin, position
 from vcjax.status import Status
 
+_UNUSABLE = {
+    "fix": "The components that fix pins leave no valid covariance: a block is indefinite, or V is singular.",
+    "start": "start, with any pinned components, is outside the parameter space or makes V singular.",
+}
+
 _maximise = jit(problem.maximise, "restricted", "algorithm")
 _set_up = jit_sharing(problem.set_up, "algorithm")
+_stochastic_deviance = jit(problem.stochastic_deviance, "restricted")
 _conclude = jit(problem.conclude)
 
 
@@ -67,7 +73,7 @@ def estimate(
 ) -> Estimate:
     chosen, settings = _settings(model, algorithm, fix, start, max_iter)
     out = _maximise(model.arrays, model.engine, *settings, restricted=method == "reml", algorithm=chosen)
-    return Estimate(out.theta, out.status, -out.deviance / 2, out.iterations)
+    return Estimate(out.theta, out.status, -out.deviance / 2, out.iterations, out.mc_error)
 
 
 def run(
@@ -96,10 +102,12 @@ def run(
             require_identifiable(model.names, prepared, setup, point)
         state, trial = _advance(setup, state, point, algorithm=chosen)
         if int(state.rejections) == 0:
-            effects, value = found, -float(point.deviance) / 2
+            effects, value = found, np.nan if model.engine.stochastic else -float(point.deviance) / 2
             row = {"iteration": len(log), "loglik": value, "decrement": float(state.step.decrement)}
             log.append(row | dict(zip(model.names, (forward @ np.asarray(point.theta)).tolist(), strict=True)))
-            context.progress(f"iteration {len(log) - 1}, log-likelihood {value:.4f}")
+            context.progress(f"iteration {len(log) - 1}" + ("" if np.isnan(value) else f", log-likelihood {value:.4f}"))
+    if int(state.status) == Status.NOT_FINITE and (start is not None or settings[0].mask.any()):
+        raise OptionError(_UNUSABLE["fix" if start is None else "start"])
     out = _conclude(setup, state)
     status, covariance = Status(int(out.status)), out.covariance
     if information != "average" and log:
@@ -108,16 +116,21 @@ def run(
         effects = jax.device_get(effects)
         pairs = zip(effects.random, model.n_levels, setup.coordinates.bases, strict=True)
         effects = effects._replace(random=tuple(u[:n] if B is None else u[:n] @ np.asarray(B).T for u, n, B in pairs))
+    value, details = out.deviance, {}
+    if model.engine.stochastic and status != Status.SOLVE_FAILED and log:
+        value, error = _stochastic_deviance(out.face.theta, prepared, restricted=restricted)
+        details = {"monte_carlo_error": np.asarray(out.mc_error).tolist(), "loglik_monte_carlo_error": float(error) / 2}
     trusted = status in (Status.CONVERGED, Status.ZERO_RESIDUAL, Status.MAX_ITERATIONS, Status.STALLED)
     return Result(
         theta=np.asarray(out.theta),
         status=status,
         boundary=np.asarray(out.boundary),
         covariance=np.asarray(covariance) if trusted else None,
-        effects=effects,
-        loglik=-float(out.deviance) / 2 if log and status != Status.DEGENERATE else None,
+        effects=None if status == Status.SOLVE_FAILED else effects,
+        loglik=-float(value) / 2 if log and status not in (Status.DEGENERATE, Status.SOLVE_FAILED) else None,
         pinned=settings[0].mask,
         algorithm=chosen.name,
         iterations=int(out.iterations),
         log=log,
+        details=details,
     )

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from vcjax import memory
 from vcjax.design import labels
-from vcjax.design.kernel import SparseInverse, genomic_relationship, mirror_lower
+from vcjax.design.genotypes import genomic_relationship
+from vcjax.design.kernel import SparseInverse, mirror_lower
 from vcjax.errors import DataError, FileError
 from vcjax.files.cells import is_number, is_word, number
 from vcjax.files.layout import Text, inspect

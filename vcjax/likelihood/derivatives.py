@@ -6,6 +6,7 @@ Where it is not, the first two hold once the map from θ to the covariance block
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from vcjax.covariance.arrays import Arrays, Covariances
+from vcjax.engines.base import Engine
+from vcjax.likelihood.noise import with_noise
 from vcjax.likelihood.scalars import Prepared, Scalars, constant, factorise, residual_direction, scalars
 from vcjax.linalg.tools import Array
 
@@ -29,6 +32,7 @@ class Evaluation(NamedTuple):
     average: Array  # ½ ∇²q, which is twice the average information
     scalars: Scalars
     factor: Any
+    noise: Array  # the Monte-Carlo covariance of the gradient, or None
 
 
 def linearised(arrays: Arrays, theta: Array) -> Callable[[Array], Covariances]:
@@ -67,15 +71,15 @@ def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
     blocks, zero = linearised(arrays, theta), jnp.zeros_like(theta)
     factor = factorise(prepared, arrays.covariances(theta), restricted)
 
-    def f(delta: Array) -> tuple[Array, Scalars]:
-        out = scalars(prepared, blocks(delta), restricted, factor)
+    def f(delta: Array, engine: Engine) -> tuple[Array, Scalars]:
+        out = scalars(prepared._replace(engine=engine), blocks(delta), restricted, factor)
         return out.f, out
 
-    f_gradient, out = jax.grad(f, has_aux=True)(zero)
+    f_gradient, out, noise = with_noise(partial(jax.grad(f, has_aux=True), zero), engine)
     # q is the minimum over β of rᵀV⁻¹r. Holding β at its minimum leaves one column to solve for, not one for each of
     # X's; the curvature lost by that comes from the slope of XᵀV⁻¹r.
     c = residual_direction(out.coefficients)
-    flops = 200.0 * len(arrays.y)
+    flops = 20.0 * len(arrays.y)  # so that solves are shared until the directions would hold a gigabyte
 
     def held(delta: Array) -> Array:
         return engine.gram(data, blocks(delta), factor, c, c)[0, 0]
@@ -86,4 +90,6 @@ def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
     q_gradient, hessian = jacobian(jax.grad(held), zero, flops)
     slope = jacobian(normal_equations, zero, flops)[1]
     average = (hessian + hessian.T) / 4 - slope @ out.covariance @ slope.T
-    return Evaluation(out.f + out.q + constant(prepared, restricted), f_gradient, q_gradient, average, out, factor)
+    return Evaluation(
+        out.f + out.q + constant(prepared, restricted), f_gradient, q_gradient, average, out, factor, noise
+    )

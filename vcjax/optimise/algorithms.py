@@ -26,6 +26,7 @@ class Point(NamedTuple):
     q_gradient: Array
     average: Array
     own: Array  # the matrix that the algorithm asked for, or None
+    noise: Array  # the Monte-Carlo covariance of the gradient; None on an exact engine
 
     @property
     def gradient(self) -> Array:

@@ -13,7 +13,7 @@ from vcjax.linalg import lapack
 from vcjax.linalg.tools import Array
 from vcjax.optimise.algorithms import Algorithm, Point
 from vcjax.optimise.space import Space
-from vcjax.optimise.subproblem import Step, best_step, is_inside
+from vcjax.optimise.subproblem import Step, best_step, is_inside, positive, scaled, units
 from vcjax.status import Status
 
 RUNNING = -1
@@ -42,9 +42,9 @@ class State(NamedTuple):
         )
 
 
-def begin(algorithm: Algorithm, theta: Array, has_matrix: bool) -> State:
+def begin(algorithm: Algorithm, theta: Array, has_matrix: bool, stochastic: bool) -> State:
     vector, matrix, number = jnp.zeros_like(theta), jnp.zeros((len(theta),) * 2), jnp.full((), jnp.inf, theta.dtype)
-    point = Point(theta, number, vector, vector, matrix, matrix if has_matrix else None)
+    point = Point(theta, number, vector, vector, matrix, matrix if has_matrix else None, matrix if stochastic else None)
     step = Step(theta, number, jnp.array(False), jnp.array(False))
     counts = jnp.int32(-1), jnp.int32(0), jnp.int32(RUNNING)
     return State(point, step, theta, jnp.ones_like(number), matrix, algorithm.init(theta), *counts)
@@ -71,6 +71,16 @@ def _secant(metric: Array, move: Array, change: Array) -> Array:
     return jnp.where(model > 0, update, 0)
 
 
+def _bounded(space: Space, theta: Array, metric: Array, correction: Array) -> Array:
+    """The correction, cut to within a factor of the metric. A runaway one would make any step look like the last."""
+    unit = units(space, theta, metric)
+    lower = lapack.cholesky(positive(scaled(metric, unit, space.free)))
+    relative = jnp.where(space.free[:, None] & space.free, correction * unit * unit[:, None], 0)
+    values, vectors = lapack.eigh(lapack.forward(lower, lapack.forward(lower, relative).T))
+    back = lower @ vectors / unit[:, None]
+    return (back * jnp.clip(values, -0.9, 3)) @ back.T
+
+
 def _own_target(space: Space, point: Point, direction: Array, step: Step) -> Array:
     """The algorithm's own step if it is usable; else the quadratic model's.
 
@@ -91,6 +101,7 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
         # Over a step of under one standard error, the gradient's change tells the curvature better than the model.
         update = _secant(metric + correction, point.theta - state.point.theta, point.gradient - state.point.gradient)
         correction = jnp.where(state.step.decrement < 0.5, correction + update, 0)
+        correction = _bounded(space, point.theta, metric, correction)
     step = best_step(space, point.theta, point.gradient, metric + correction)
     direction, memory = algorithm.direction(state.memory, space, point, first)
     target = step.target if direction is None else _own_target(space, point, direction, step)
@@ -99,6 +110,7 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
     gain = point.gradient @ (point.theta - step.target)
     # A small fit goes on to seven digits; a large one, whose steps are dear, stops within 0.01 standard errors.
     tight = step.decrement <= jnp.minimum(1e-20 * settings.n_obs**3, 1e-4)
+    tight |= point.noise is not None and step.decrement <= 1e-3  # far inside the Monte-Carlo error
     at_noise = (step.decrement <= noise) & (step.decrement > 0.25 * state.step.decrement)
     landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 100 * noise + 2 * step.decrement)
     status = jnp.select(
@@ -138,12 +150,16 @@ def advance(algorithm: Algorithm, space: Space, settings: Settings, state: State
     resolution = 1e-6 + 100 * (eps * jnp.abs(point.deviance) + rounding * settings.n_obs)
     move = point.theta - state.point.theta
     slope, change = state.point.gradient @ move, point.deviance - state.point.deviance
-    # A change too small to be seen in the deviance can still be integrated from its gradient.
+    # A change too small to be seen in the deviance can still be integrated from its gradient. A stochastic engine
+    # gives no deviance during the iteration, and so all its changes are.
     change = jnp.where(jnp.abs(change) < resolution, (slope + point.gradient @ move) / 2, change)
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(point)]))
     better = finite & ((state.iteration < 0) | (change <= 1e-4 * jnp.minimum(slope, 0)))
-    return jax.lax.cond(
+    state = jax.lax.cond(
         better,
         lambda: _accept(algorithm, space, settings, state, point, noise),
         lambda: _reject(state, jnp.where(finite, change, jnp.nan), slope, noise),
     )
+    if point.noise is None:
+        return state
+    return state._replace(status=jnp.where(finite, state.status, Status.SOLVE_FAILED).astype(jnp.int32))

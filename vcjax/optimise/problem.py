@@ -10,6 +10,7 @@ from jax import lax
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.derivatives import Evaluation, evaluate, information
+from vcjax.likelihood.noise import with_noise
 from vcjax.likelihood.scalars import Prepared, Standardised, deviance, prepare, standardise
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.compilation import jitted
@@ -38,6 +39,7 @@ class Outcome(NamedTuple):
     boundary: Array
     covariance: Array  # of theta, from the average information
     face: Face
+    mc_error: Array  # of theta; zero on an exact engine
 
 
 def set_up(
@@ -54,7 +56,7 @@ def set_up(
         if start is None
         else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
     )
-    state = loop.begin(algorithm, theta, type(algorithm).matrix is not Algorithm.matrix)
+    state = loop.begin(algorithm, theta, type(algorithm).matrix is not Algorithm.matrix, engine.stochastic)
     exact = _is_rounding(arrays, standard) & ~jnp.any(pins.mask & space.residual_variances)
     state = state._replace(status=jnp.where(exact, Status.DEGENERATE, state.status).astype(jnp.int32))
     return prepared, Setup(coordinates, space, loop.Settings(max_iter, prepared.n_obs), state)
@@ -71,7 +73,18 @@ def _is_rounding(arrays: Arrays, standard: Standardised) -> Array:
 def measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Evaluation]:
     out = evaluate(theta, prepared, restricted)
     own = algorithm.matrix(theta, prepared, restricted, out)
-    return Point(theta, out.deviance, out.f_gradient, out.q_gradient, out.average, own), out
+    value = jnp.zeros_like(out.deviance) if prepared.engine.stochastic else out.deviance
+    return Point(theta, value, out.f_gradient, out.q_gradient, out.average, own, out.noise), out
+
+
+def stochastic_deviance(theta: Array, prepared: Prepared, restricted: bool) -> tuple[Array, Array]:
+    """The deviance on a stochastic engine, which the iteration does without, and its Monte-Carlo error."""
+
+    def at(engine: Engine) -> tuple[Array, None]:
+        return deviance(theta, prepared._replace(engine=engine), restricted)[None], None
+
+    value, _, noise = with_noise(at, prepared.engine)
+    return value[0], jnp.sqrt(noise[0, 0])
 
 
 def conclude(setup: Setup, state: loop.State) -> Outcome:
@@ -85,13 +98,16 @@ def conclude(setup: Setup, state: loop.State) -> Outcome:
     face = find_face(setup.space, point.theta, point.average)
     flat = (state.status == Status.CONVERGED) & ~is_determined(face, point.gradient, point.average)
     status = jnp.where(flat, Status.NOT_IDENTIFIABLE, state.status).astype(jnp.int32)
-    theta = jnp.where(status == Status.NOT_FINITE, jnp.nan, forward @ point.theta)
+    theta = jnp.where((status == Status.NOT_FINITE) | (status == Status.SOLVE_FAILED), jnp.nan, forward @ point.theta)
     measured = state.iteration >= 0
     theta = jnp.where(~measured & (status == Status.DEGENERATE), jnp.where(setup.space.free, 0, theta), theta)
-    covariance = forward @ face.covariance(point.gradient, point.average) @ forward.T
+    inner = face.covariance(point.gradient, point.average)
+    covariance, mc_error = forward @ inner @ forward.T, jnp.zeros_like(theta)
+    if point.noise is not None:
+        mc_error = jnp.sqrt(jnp.diag(forward @ inner @ point.noise @ inner @ forward.T)) / 2
     boundary = on_boundary(setup.space, theta, face.nullity)
     value = jnp.where(measured, point.deviance, jnp.nan)
-    return Outcome(theta, status, value, jnp.maximum(state.iteration, 0), boundary, covariance, face)
+    return Outcome(theta, status, value, jnp.maximum(state.iteration, 0), boundary, covariance, face, mc_error)
 
 
 @jitted("restricted", "kind")
@@ -139,6 +155,8 @@ def maximise(
         return loop.advance(algorithm, setup.space, setup.settings, state, point)
 
     out = conclude(setup, lax.while_loop(lambda state: state.status == loop.RUNNING, turn, setup.state))
+    if engine.stochastic:
+        out = out._replace(deviance=stochastic_deviance(out.face.theta, prepared, restricted)[0])
     working = setup.coordinates.apply(arrays)
     constants = lax.stop_gradient((engine, out.face, out.status == Status.CONVERGED))
     moved = out.face.chart(attach(partial(_root_rule, restricted), jnp.zeros_like(out.theta), working, constants))

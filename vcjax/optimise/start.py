@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from vcjax.covariance.arrays import Arrays, Term, spans
+from vcjax.covariance.roots import MarkerRoot
 from vcjax.covariance.structures import Diagonal, Structure, Unstructured
 from vcjax.likelihood.scalars import Prepared
 from vcjax.linalg import dense, lapack
@@ -57,10 +58,12 @@ def find_coordinates(arrays: Arrays, pins: Pins) -> Coordinates:
     return Coordinates(tuple(bases[: len(arrays.terms)]), block_diag(*forward), block_diag(*backward))
 
 
-def _prior_variances(term: Term) -> Array:
-    """The typical diagonal of the term's relationship, or of its square for a matrix that may be indefinite."""
+def _prior_variances(term: Term, present: Array) -> Array:
+    """The typical diagonal of the term's relationship."""
+    if isinstance(term.kernel, MarkerRoot):
+        return jnp.sum(term.kernel.scale**2 * term.kernel.mean * (1 - term.kernel.mean / 2))
     if term.kernel is not None:
-        return jnp.mean(jnp.abs(take(jnp.diag(term.kernel), term.index)))
+        return jnp.sum(jnp.abs(take(jnp.diag(term.kernel), term.index)) * present) / jnp.sum(present)
     if (q := term.precision) is not None:
         return jnp.exp(q.logdet / term.count)
     return jnp.ones(())
@@ -83,7 +86,7 @@ def _shares(arrays: Arrays, squares: Array) -> tuple[Array, Array]:
         load = jnp.sum(term.values**2, axis=1)
         local = (squares @ load) / (weights @ load)
         local = jnp.where(local > 1e-20 * overall, local, overall)
-        typical = weights @ load / jnp.sum(weights) * load.shape[1] * _prior_variances(term)
+        typical = weights @ load / jnp.sum(weights) * load.shape[1] * _prior_variances(term, weights[:, None] > 0)
         all_variances.append(share * local / jnp.where(typical > 0, typical, 1))
     overall = jnp.sum(squares)[None] / arrays.n_obs
     if (column := arrays.residual.column) is not None:

@@ -1,0 +1,118 @@
+"""Relationships held as a root F, with A = FFᵀ, for products that never form A.
+
+`times` is Fv and `transposed` is Fᵀx, for arrays of shape (length, columns).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.linalg.tools import Array, add_at, pytree, static, take_or_zero
+
+MARKER_CHUNK = 1 << 21  # calls unpacked at a time
+
+
+@pytree
+class MatrixRoot:
+    matrix: Array
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def times(self, v: Array) -> Array:
+        return self.matrix @ v
+
+    def transposed(self, x: Array) -> Array:
+        return _from_left(x, self.matrix)
+
+
+def _from_left(x: Array, matrix: Array) -> Array:
+    """matrixᵀx, in the order that XLA multiplies quickly."""
+    return (lax.optimization_barrier(x.T) @ matrix).T
+
+
+@pytree
+class PedigreeRoot:
+    """F = (I − P)⁻¹D^½, where P has ½ for each parent. P to the power of the pedigree's depth is zero."""
+
+    depth: int = static()
+    parents: Array  # (animals, 2), out of range where unknown
+    deviation: Array  # of Mendelian sampling
+
+    @property
+    def width(self) -> int:
+        return len(self.deviation)
+
+    def times(self, v: Array) -> Array:
+        own = self.deviation[:, None] * v
+        return lax.fori_loop(0, self.depth, lambda _, u: own + jnp.sum(take_or_zero(u, self.parents), axis=1) / 2, own)
+
+    def transposed(self, x: Array) -> Array:
+        def to_parents(_: Array, total: Array) -> Array:
+            return add_at(add_at(x, self.parents[:, 0], total / 2), self.parents[:, 1], total / 2)
+
+        return self.deviation[:, None] * lax.fori_loop(0, self.depth, to_parents, x)
+
+
+@pytree
+class MarkerRoot:
+    """Centred and scaled genotypes, at two bits a call as in `GenotypeRelationship`, unpacked a chunk at a time.
+
+    Once planned, the markers are `shards` equal runs, each a whole number of chunks, padded with a scale of zero.
+    """
+
+    size: int = static()  # individuals
+    shards: int = static()
+    packed: Array
+    mean: Array
+    scale: Array
+    divisor: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.mean)
+
+    @property
+    def chunk(self) -> int:
+        """Markers. It is enough for a matrix product to run well, however many individuals there are."""
+        return min(max(MARKER_CHUNK // self.size, 32), 512)
+
+    def _scan(self, step: Callable[..., tuple[Any, Any]], first: Any, extra: Array) -> tuple[Any, Any]:
+        """Run `step(carry, z, extra)` over each shard's chunks, where z is (markers, individuals with padding)."""
+
+        @jax.checkpoint  # reverse mode must not keep the unpacked chunks
+        def body(carry: Any, chunk: tuple[Array, ...]) -> tuple[Any, Any]:
+            packed, mean, scale, own = chunk
+            codes = (packed[:, None, :] >> jnp.arange(0, 8, 2, dtype=jnp.uint8)[:, None]) & 3
+            z = jnp.where(codes == 3, 0, (codes - mean[:, None, None]) * scale[:, None, None])
+            return step(carry, z.reshape(len(z), -1), own)
+
+        parts = [
+            x.reshape(self.shards, -1, self.chunk, *x.shape[1:]) for x in (self.packed, self.mean, self.scale, extra)
+        ]
+        return over_shards(lambda *shard: lax.scan(body, first, shard), *parts)
+
+    def times(self, v: Array) -> Array:
+        first = jnp.zeros((v.shape[1], 4 * self.packed.shape[1]), v.dtype)
+        totals = self._scan(lambda total, z, part: (total + lax.optimization_barrier(part.T) @ z, None), first, v)[0]
+        return jnp.sum(totals, axis=0).T[: self.size]
+
+    def transposed(self, x: Array) -> Array:
+        x = jnp.pad(x, ((0, 4 * self.packed.shape[1] - self.size), (0, 0)))
+        return self._scan(lambda _, z, __: (None, z @ x), None, self.mean)[1].reshape(self.width, -1)
+
+    def diagonal(self) -> Array:
+        first = jnp.zeros(4 * self.packed.shape[1])
+        totals = self._scan(lambda total, z, _: (total + jnp.ones(len(z)) @ (z * z), None), first, self.mean)[0]
+        return jnp.sum(totals, axis=0)[: self.size]
+
+
+def over_shards(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`vmap` over a leading axis of shards, which keeps each shard's loop on its own device."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arrays)))

@@ -1,0 +1,168 @@
+"""The iterative engine's two scalars.
+
+Forms in V⁻¹ are exact to the tolerance of the solves. The gradient of log|V| in a term's G is the sum over levels of
+the k × k diagonal blocks of FᵀZᵀV⁻¹ZF, where FFᵀ = A, and random signs estimate it. Signs leave no error from the
+diagonal itself, which for a grouping factor is nearly all of that matrix, so a few probes go far. The residual's share
+follows from Σ θᵢ ∂log|V|/∂θᵢ = n. The probes are fixed, so all of this is a smooth function of θ.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays, Covariances, Term
+from vcjax.covariance.roots import MarkerRoot
+from vcjax.engines.base import Engine
+from vcjax.engines.iterative import equations
+from vcjax.engines.iterative.equations import Equations, through
+from vcjax.errors import ModelError
+from vcjax.linalg import implicit
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.tools import Array, product, pytree, static
+
+# Of the solves, relative to the solution. A probe's form has the square of its solve's error.
+_TOLERANCE, _PROBE_TOLERANCE, _LOGDET_TOLERANCE = 1e-6, 1e-3, 3e-2
+_BATCH = 4e7  # values in the probes that are solved together
+
+
+class _Data(NamedTuple):
+    arrays: Arrays
+    W: Array
+    layout: equations.Layout
+    n_obs: Array
+
+
+class _Factor(NamedTuple):
+    equations: Equations
+    solved: Array  # V⁻¹W
+
+
+def _own_root(term: Term) -> Any:
+    """F, where the term is held as one."""
+    if term.precision is not None:
+        return term.precision.root
+    return term.kernel if isinstance(term.kernel, MarkerRoot) else None
+
+
+def _effects(term: Term, G: Array, x: Array) -> Array:
+    """Cov(u)Zᵀx."""
+    totals = term.collect(x)
+    if (root := _own_root(term)) is not None:
+        totals = through(root.times, through(root.transposed, totals))
+    elif term.kernel is not None:
+        totals = jnp.tensordot(term.kernel, totals, 1)
+    return product(G, totals)
+
+
+def _times(parameters: tuple[Arrays, Covariances], x: Array) -> Array:
+    arrays, cov = parameters
+    assert arrays.residual is not None
+    present = (arrays.weights > 0)[:, None]
+    random = sum(term.spread(_effects(term, G, x * present)) for term, G in zip(arrays.terms, cov.terms, strict=True))
+    return random * present + arrays.residual.matrix(cov.residual, arrays.weights).times(x)
+
+
+_OPERATOR = implicit.Operator(_times, equations.solve)
+
+
+def _refuse(*_: Any) -> Array:
+    raise ModelError(
+        "The iterative engine differentiates in θ, y and X, and not in weights, slopes or kernels. Use an exact engine."
+    )
+
+
+def _weighted_mean(samples: Array, jitter: Array) -> Array:
+    """The mean over probes. Its squared derivatives in `jitter` add up to its sampling variance."""
+    mean, count = jnp.mean(samples, axis=0), len(samples)
+    return mean + jnp.tensordot(jitter, samples - mean, 1) / (count * (count - 1)) ** 0.5
+
+
+@pytree
+class Iterative(Engine):
+    name = "iterative"
+    shards: int = static()  # of the rows
+    roots: tuple[Any, ...]  # of each dense kernel, and None for the other terms
+    diagonals: tuple[Array, ...]  # of each term's kernel, or None
+    signs: tuple[Array, ...]  # for each term, (unknowns, k, probes)
+    jitter: Array  # zeros, one for each probe of each term and then for each of the log-determinant
+
+    def prepare(self, arrays: Arrays, W: Array) -> _Data:
+        W = W * (arrays.weights > 0)[:, None] + attach(_refuse, jnp.zeros(()), (arrays.weights, arrays.terms))
+        roots = tuple(
+            t.kernel if isinstance(t.kernel, MarkerRoot) else r for t, r in zip(arrays.terms, self.roots, strict=True)
+        )
+        layout = equations.lay_out(arrays.terms, roots, self.diagonals, arrays.weights, self.shards)
+        return _Data(arrays, W, layout, arrays.n_obs)
+
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
+        system = equations.set_up(
+            data.layout, cov.terms, cov.residual[0], max(_TOLERANCE, 1e3 * jnp.finfo(data.W.dtype).eps)
+        )
+        return _Factor(system, equations.solve(system, data.W))
+
+    def _traces(self, t: int, data: _Data, cov: Covariances, system: Equations) -> Array:
+        """∂log|V|/∂G of term t, as each probe estimates it."""
+        term, (unknowns, k, probes) = data.arrays.terms[t], self.signs[t].shape
+        root = _own_root(term) or self.roots[t]
+        together = max(c for c in range(1, probes + 1) if probes % c == 0 and (c == 1 or c * k * len(data.W) <= _BATCH))
+
+        def batch(signs: Array) -> Array:
+            levels = signs.astype(data.W.dtype) if root is None else root.times(signs.astype(data.W.dtype))
+            columns = (levels[:, None, :, None] * jnp.eye(k)[:, None, :]).reshape(len(levels), k, together * k)
+            b = term.spread(columns) * (data.arrays.weights > 0)[:, None]
+            x = implicit.solution(_OPERATOR, (data.arrays, cov), b, system, equations.solve(system, b))
+            form = implicit.inverse_form(lambda x: _times((data.arrays, cov), x), b, b, x, x)
+            return jnp.einsum("papb->pab", form.reshape(together, k, together, k))
+
+        batches = jnp.moveaxis(self.signs[t][:, 0].reshape(unknowns, -1, together), 1, 0)
+        return (batch(batches[0]) if len(batches) == 1 else lax.map(batch, batches)).reshape(probes, k, k)
+
+    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
+        arrays, count = data.arrays, min(signs.shape[2] for signs in self.signs)
+        assert arrays.residual is not None
+        system = factor.equations._replace(tolerance=jnp.asarray(_LOGDET_TOLERANCE))
+        samples = equations.logdet_samples(system, [signs[..., :count].astype(data.W.dtype) for signs in self.signs])
+        value = arrays.residual.inverse(cov.residual, arrays.weights)[1] + jnp.mean(samples)
+        value += sum(t.structure.size * t.precision.logdet for t in arrays.terms if t.precision is not None)
+        system = factor.equations._replace(tolerance=jnp.asarray(_PROBE_TOLERANCE))
+        value = attach(_logdet_rule, value, cov, (self, data._replace(W=lax.stop_gradient(data.W)), system))
+        return value + _weighted_mean(samples - jnp.mean(samples), self.jitter[-count:])
+
+    def _solve(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> Array:
+        return implicit.solution(_OPERATOR, (data.arrays, cov), data.W @ b, factor.equations, factor.solved @ b)
+
+    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array, b: Array) -> Array:
+        right = self._solve(data, cov, factor, b)
+        left = right if a is b else self._solve(data, cov, factor, a)
+        return implicit.inverse_form(lambda x: _times((data.arrays, cov), x), data.W @ a, data.W @ b, left, right)
+
+    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
+        x = self._solve(data, cov, factor, b)
+        return tuple(_effects(term, G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
+
+    def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
+        raise ModelError("The iterative engine gives no prediction error variances. They need an exact engine.")
+
+    def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
+        pairs = zip(data.arrays.terms, noise, strict=True)
+        return tuple(x if term.precision is None else through(_own_root(term).times, x) for term, x in pairs)
+
+    @property
+    def stochastic(self) -> bool:
+        return True
+
+    def hessian_flops(self, arrays: Arrays) -> float:
+        return 1e13  # a solve for every probe, and never worth it for speed
+
+
+def _logdet_rule(value: Array, cov: Covariances, constants: Any, tangents: Tangents) -> Array:
+    engine, data, system = constants
+    change, start = tangents.plain, 0
+    relative = change.residual[0] / cov.residual[0]
+    total = data.n_obs * relative
+    for t, (G, dG) in enumerate(zip(cov.terms, change.terms, strict=True)):
+        samples = engine._traces(t, data, cov, system)
+        gradient = _weighted_mean(samples, engine.jitter[start : (start := start + len(samples))])
+        total += jnp.sum(gradient * (dG - G * relative))
+    return total

@@ -1,0 +1,136 @@
+"""Solves with V through the mixed model equations, which are never formed.
+
+A term's unknowns are v, with u = Λv for a grouping factor or a pedigree, and u = FΛv for a kernel K = FFᵀ or for
+genotypes F, where ΛΛᵀ = G/σ². The equations are N = Q + ΛᵀFᵀZᵀWZFΛ, with Q = A⁻¹ for a pedigree and I otherwise.
+Their diagonal blocks precondition them. Nothing here is differentiated.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Term
+from vcjax.covariance.roots import over_shards
+from vcjax.linalg import krylov, lapack
+from vcjax.linalg.tools import Array, add_at, product, pytree, static, sum_at
+
+ROW_CHUNK = 8_192  # rows whose intermediate values stay in the cache
+
+
+@pytree
+class Layout:
+    """What the equations need that does not depend on θ."""
+
+    shards: int = static()  # of the rows
+    terms: tuple[Term, ...]
+    roots: tuple[Any, ...]  # F, or None where the unknowns are the levels
+    weights: Array
+    own: tuple[Array, ...]  # the diagonal blocks of FᵀZᵀWZF; for a root, their mean
+
+
+class Equations(NamedTuple):
+    layout: Layout
+    variance: Array  # σ²
+    scales: tuple[Array, ...]  # Λ
+    whiten: tuple[Array, ...]  # the inverse Cholesky factors of N's diagonal blocks
+    tolerance: Array
+
+
+def through(function: Any, x: Array) -> Array:
+    """Apply a root's product to (length, k, columns)."""
+    return function(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+
+def lay_out(
+    terms: tuple[Term, ...], roots: tuple[Any, ...], diagonals: tuple[Array, ...], weights: Array, shards: int
+) -> Layout:
+    own = []
+    for term, root, diagonal in zip(terms, roots, diagonals, strict=True):
+        squares = (term.values * weights[:, None, None])[..., :, None] * term.values[..., None, :]
+        blocks = sum_at(term.size, term.index, squares)
+        own.append(blocks if root is None else jnp.tensordot(diagonal, blocks, 1)[None] / root.width)
+    return Layout(shards, terms, roots, weights, tuple(own))
+
+
+def set_up(layout: Layout, covariances: tuple[Array, ...], variance: Array, tolerance: float) -> Equations:
+    scales, whiten = [], []
+    for term, own, G in zip(layout.terms, layout.own, covariances, strict=True):
+        sizes, identity = jnp.sqrt(jnp.where(jnp.diag(G) > 0, jnp.diag(G), 1)), jnp.eye(len(G))
+        values, vectors = lapack.eigh(G / sizes / sizes[:, None])
+        values = jnp.where((values > -1e-7) & (jnp.min(jnp.diag(G)) >= 0), jnp.maximum(values, 0), jnp.nan)
+        scales.append(scale := sizes[:, None] * vectors * jnp.sqrt(values / variance))
+        prior = identity
+        if (q := term.precision) is not None:
+            prior = sum_at(term.size, q.row, jnp.where(q.row == q.column, q.value, 0))[:, None, None] * identity
+        blocks = prior + product(product(scale.T, own), scale)
+        whiten.append(jax.vmap(lambda block: lapack.forward(lapack.cholesky(block), jnp.eye(len(block))))(blocks))
+    return Equations(layout, variance, tuple(scales), tuple(whiten), jnp.asarray(tolerance))
+
+
+def _to_levels(equations: Equations, v: list[Array]) -> list[Array]:
+    parts = zip(equations.layout.roots, map(product, equations.scales, v), strict=True)
+    return [u if root is None else through(root.times, u) for root, u in parts]
+
+
+def _from_levels(equations: Equations, totals: list[Array]) -> list[Array]:
+    parts = zip(equations.layout.roots, equations.scales, totals, strict=True)
+    return [product(scale.T, x if root is None else through(root.transposed, x)) for root, scale, x in parts]
+
+
+def _normal_product(layout: Layout, effects: list[Array]) -> list[Array]:
+    """ZᵀWZu, a chunk of rows at a time."""
+
+    def chunk(totals: list[Array], rows: tuple[Array, list[Array], list[Array]]) -> tuple[list[Array], None]:
+        terms = [replace(term, index=i, values=z) for term, i, z in zip(layout.terms, *rows[1:], strict=True)]
+        fitted = rows[0][:, None] * sum(term.spread(u) for term, u in zip(terms, effects, strict=True))
+        pairs = zip(terms, totals, strict=True)
+        return [
+            add_at(total, term.index, term.values[..., None] * fitted[:, None, None, :]) for term, total in pairs
+        ], None
+
+    width = min(ROW_CHUNK, len(layout.weights) // layout.shards)
+    rows = layout.weights, [term.index for term in layout.terms], [term.values for term in layout.terms]
+    rows = jax.tree.map(lambda x: x.reshape(layout.shards, -1, width, *x.shape[1:]), rows)
+    totals = over_shards(lambda shard: lax.scan(chunk, [jnp.zeros_like(u) for u in effects], shard)[0], rows)
+    return [jnp.sum(total, axis=0) for total in totals]
+
+
+def _run(equations: Equations, b: list[Array]) -> krylov.Run:
+    def apply(v: list[Array]) -> list[Array]:
+        pulled = _from_levels(equations, _normal_product(equations.layout, _to_levels(equations, v)))
+        parts = zip(equations.layout.terms, v, pulled, strict=True)
+        return [(own if term.precision is None else term.precision.times(own)) + x for term, own, x in parts]
+
+    inverses = [product(root.mT, root) for root in equations.whiten]
+    return krylov.conjugate_gradients(apply, lambda r: list(map(product, inverses, r)), b, equations.tolerance)
+
+
+@jax.jit
+@krylov.by_columns
+def solve(equations: Equations, b: Array) -> Array:
+    """V⁻¹b, with NaN in a column whose iteration did not converge."""
+    terms, weights = equations.layout.terms, equations.layout.weights[:, None]
+
+    def explained() -> Array:
+        v = _run(equations, _from_levels(equations, [term.collect(weights * b) for term in terms])).solution
+        return sum(term.spread(u) for term, u in zip(terms, _to_levels(equations, v), strict=True))
+
+    anything = jnp.any(jnp.array([jnp.any(scale != 0) for scale in equations.scales]))
+    fitted = lax.cond(anything, explained, lambda: jnp.zeros_like(b))
+    return jnp.where(weights > 0, (b - fitted) * weights / equations.variance, b)
+
+
+def logdet_samples(equations: Equations, signs: list[Array]) -> Array:
+    """Estimates of log|N|, one for each column of random signs, by stochastic Lanczos quadrature."""
+    # With the preconditioner CCᵀ, starting from Cz makes z the first Lanczos vector.
+    factors = [jax.vmap(lambda root: lapack.forward(root, jnp.eye(len(root))))(roots) for roots in equations.whiten]
+    run = _run(equations, list(map(product, factors, signs)))
+    exact = sum(
+        2 * len(z) * jnp.mean(jnp.sum(jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)), axis=1))
+        for factor, z in zip(factors, signs, strict=True)
+    )
+    lengths = sum(jnp.sum(z**2, axis=(0, 1)) for z in signs)
+    return jnp.where(jnp.isnan(run.solution[0][0, 0]), jnp.nan, exact + lengths * krylov.log_quadrature(run))

@@ -1,0 +1,185 @@
+"""Plans for the iterative engine: draws the probes, and spreads the rows or the markers over devices.
+
+With devices in several processes, every process calls this with its own share of the rows or of the markers, and
+with everything else whole.
+"""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from scipy import linalg
+
+from vcjax import memory
+from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.roots import MarkerRoot, MatrixRoot
+from vcjax.engines.iterative.engine import Iterative
+from vcjax.engines.iterative.equations import ROW_CHUNK
+from vcjax.errors import DataError, ModelError, OptionError
+from vcjax.linalg.compilation import jit
+from vcjax.linalg.tools import Array, bucket, is_traced, pad
+
+
+class Settings(NamedTuple):
+    seed: int = 0
+    probes: int | None = None  # for each term
+    devices: Sequence[Any] | None = None
+
+    @property
+    def processes(self) -> int:
+        return len({device.process_index for device in self.devices}) if self.devices else 1
+
+    def check(self) -> None:
+        if self.probes is not None and not (isinstance(self.probes, numbers.Integral) and 2 <= self.probes <= 10_000):
+            raise OptionError(f"probes must be a whole number from 2 to 10,000, not {self.probes!r}.")
+        if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
+            raise OptionError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
+        if self.devices is not None and not (
+            isinstance(self.devices, list | tuple)
+            and self.devices
+            and all(hasattr(d, "platform") for d in self.devices)
+        ):
+            raise OptionError("devices must be a list of JAX devices, such as jax.devices().")
+
+
+def obstacle(arrays: Arrays) -> str | None:
+    """Why the iterative engine does not apply, if it does not."""
+    if arrays.residual is None or not arrays.residual.is_scalar or not arrays.terms:
+        return "it needs random terms, one trait and one residual variance"
+    if any(term.precision is not None and term.precision.root is None for term in arrays.terms):
+        return "it takes a Pedigree, but not a sparse inverse"
+    return "the weights, slopes and kernels must be constants" if is_traced(arrays.terms, arrays.weights) else None
+
+
+def has_markers(arrays: Arrays) -> bool:
+    return any(isinstance(term.kernel, MarkerRoot) for term in arrays.terms)
+
+
+class _Cluster:
+    """The devices, and the exchanges between processes that planning needs."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.processes = settings.processes
+        devices = sorted(settings.devices or [], key=lambda device: (device.process_index, device.id))
+        self.mesh = Mesh(np.array(devices), ("shard",)) if devices else None
+        self.shards = max(len(devices), 1)
+        if self.processes > 1 and devices != sorted(
+            jax.devices(), key=lambda device: (device.process_index, device.id)
+        ):
+            raise OptionError("With several processes, devices must be all of jax.devices().")
+
+    def gather(self, value: Any) -> np.ndarray:
+        """Every process's value, stacked."""
+        if self.processes == 1:
+            return np.asarray(value)[None]
+        from jax.experimental import multihost_utils
+
+        with jax.enable_x64():
+            return np.asarray(multihost_utils.process_allgather(np.asarray(value)))
+
+    def local_length(self, count: int, chunk: int) -> int:
+        """The length to which every process pads its share, so that each device has whole chunks."""
+        local = self.shards // self.processes
+        per_device = -(-int(self.gather(count).max()) // local)
+        return local * -(-per_device // chunk) * chunk
+
+    def place(self, array: Array, split: bool) -> Array:
+        if self.mesh is None or isinstance(array, jax.Array):
+            return array
+        sharding = NamedSharding(self.mesh, PartitionSpec("shard") if split else PartitionSpec())
+        if self.processes == 1:
+            return jax.device_put(array, sharding)
+        array = np.asarray(array)
+        return jax.make_array_from_process_local_data(sharding, array, None if split else array.shape)
+
+
+def _kernel_root(kernel: np.ndarray) -> MatrixRoot:
+    """By pivoted Cholesky, with as many columns as the kernel has rank."""
+    factor, order, rank, _ = linalg.lapack.dpstrf(kernel, tol=1e-10 * np.max(np.diag(kernel)), lower=1)
+    root = np.empty((len(kernel), rank))
+    root[order - 1] = np.tril(factor[:, :rank])
+    if np.max(np.abs(np.sum(root**2, axis=1) - np.diag(kernel))) > 1e-6 * np.max(np.diag(kernel)):
+        raise ModelError(
+            "The iterative engine needs kernels with no negative eigenvalue. Use Genotypes, or an exact engine."
+        )
+    return MatrixRoot(root)
+
+
+def _spread_markers(root: MarkerRoot, cluster: _Cluster) -> tuple[MarkerRoot, np.ndarray]:
+    """The markers of all processes as one root, and which of its columns are not padding."""
+    length, divisors = cluster.local_length(root.width, root.chunk), cluster.gather(root.divisor)
+    scale = root.scale * np.sqrt(root.divisor / divisors.sum())
+    packed, mean, scale = (cluster.place(pad(x, length), True) for x in (root.packed, root.mean, scale))
+    real = (np.arange(length) < cluster.gather(root.width)[:, None]).ravel()
+    return MarkerRoot(root.size, cluster.shards, packed, mean, scale, cluster.place(divisors.sum(), False)), real
+
+
+def _spread_rows(arrays: Arrays, cluster: _Cluster) -> Arrays:
+    rows = len(arrays.y)
+    length = cluster.local_length(rows, min(ROW_CHUNK, bucket(int(cluster.gather(rows).max()), 256)))
+    terms = []
+    for term in arrays.terms:
+        size = int(cluster.gather(term.size).max())
+        index, values = (cluster.place(pad(x, length), True) for x in (term.index, term.values))
+        terms.append(replace(term, size=size, count=np.float64(size), index=index, values=values))
+    y, X, weights = (cluster.place(pad(x, length), True) for x in (arrays.y, arrays.X, arrays.weights))
+    return replace(arrays, y=y, X=X, weights=weights, terms=tuple(terms))
+
+
+def _shared_basis(X: np.ndarray, cluster: _Cluster) -> np.ndarray:
+    from vcjax.covariance.assemble import fixed_basis
+
+    triangles = cluster.gather(pad(np.linalg.qr(X, mode="r"), X.shape[1] + 1))
+    return fixed_basis(np.concatenate(triangles))
+
+
+def _default_probes(term: Term, rows: int) -> int:
+    """Eight probes put a large grouping factor's error near a twentieth of a standard error; the rest need more."""
+    return 8 if term.kernel is None and term.precision is None and rows >= 50_000 else 32
+
+
+def plan(arrays: Arrays, settings: Settings) -> tuple[Arrays, Iterative]:
+    if (why := obstacle(arrays)) is not None:
+        raise ModelError(f"The iterative engine does not apply: {why}.")
+    cluster, by_markers = _Cluster(settings), has_markers(arrays)
+    columns = arrays.X.shape[1] + 1 + sum(structure.count for structure in arrays.structures)
+    kernels = sum(term.size**2 for term in arrays.terms if isinstance(term.kernel, np.ndarray))
+    memory.require(
+        8.0 * (len(arrays.y) * (6 * columns + 4 * len(arrays.terms)) + 4 * kernels),
+        f"The iterative engine, on {len(arrays.y):,} rows and {arrays.X.shape[1]:,} fixed columns,",
+        "Use fewer fixed columns, or spread the rows over several machines.",
+    )
+    rows = len(arrays.y) if by_markers else int(cluster.gather(len(arrays.y)).sum())
+    if arrays.basis is None:
+        arrays = replace(arrays, basis=_shared_basis(arrays.X, _Cluster(Settings()) if by_markers else cluster))
+    if by_markers and np.ptp(cluster.gather([len(arrays.y), np.sum(arrays.y)]), axis=0).any():
+        raise DataError("With genotypes, each process holds its own markers and all the rows, but the rows differ.")
+    arrays = _spread_rows(arrays, _Cluster(Settings()) if by_markers else cluster)
+    terms, roots, diagonals, signs = [], [], [], []
+    for t, term in enumerate(arrays.terms):
+        root, diagonal, real = None, None, np.ones(term.size, bool)
+        if isinstance(term.kernel, MarkerRoot):
+            markers, real = _spread_markers(term.kernel, cluster)
+            term, diagonal = replace(term, kernel=markers), _marker_diagonal(markers)
+        elif term.kernel is not None:
+            root, diagonal = _kernel_root(term.kernel), np.diag(term.kernel).copy()
+            real = np.ones(root.width, bool)
+        # Drawn for the real unknowns alone, so that they do not depend on how those are spread.
+        shape = term.structure.size, settings.probes or _default_probes(term, rows)
+        drawn = np.zeros((len(real), *shape), np.int8)
+        drawn[real] = (
+            2 * np.random.default_rng([settings.seed, t]).integers(2, size=(real.sum(), *shape), dtype=np.int8) - 1
+        )
+        for out, item in ((terms, term), (roots, root), (diagonals, diagonal), (signs, drawn)):
+            out.append(item)
+    counts = [drawn.shape[2] for drawn in signs]
+    shards = 1 if by_markers else cluster.shards
+    engine = Iterative(shards, tuple(roots), tuple(diagonals), tuple(signs), np.zeros(sum(counts) + min(counts)))
+    return jax.tree.map(lambda leaf: cluster.place(leaf, False), (replace(arrays, terms=tuple(terms)), engine))
+
+
+_marker_diagonal = jit(MarkerRoot.diagonal)
