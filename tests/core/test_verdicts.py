@@ -1,0 +1,102 @@
+"""Models that cannot be fitted say so."""
+
+import numpy as np
+import pytest
+
+import vcjax
+
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+
+
+@pytest.fixture
+def sleep():
+    return vcjax.sample_data("sleepstudy")
+
+
+@pytest.fixture
+def dyestuff():
+    return vcjax.sample_data("dyestuff").assign(copy=lambda d: d.Batch.str.lower(), row=np.arange(30))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("Yield ~ (1 | Batch) + (1 | copy)", "cannot tell Batch and copy apart"),
+        ("Yield ~ (1 | Batch) + (1 | row)", "cannot tell row and Residual apart"),
+        ("Yield ~ Batch + (1 | Batch)", "no information on Batch"),
+    ],
+)
+def test_components_that_cannot_be_told_apart_are_named(dyestuff, formula, message):
+    with pytest.raises(vcjax.IdentifiabilityError, match=message):
+        vcjax.fit(formula, dyestuff)
+
+
+def test_pinning_one_of_them_settles_it(dyestuff):
+    fit = vcjax.fit("Yield ~ (1 | Batch) + (1 | row)", dyestuff, fix={"Residual": 1000})
+    assert fit.components.estimate["row"] == pytest.approx(1451.25, rel=1e-6)
+
+
+def test_a_slope_that_is_constant_within_groups(sleep):
+    sleep["Days"] = sleep.Subject.factorize()[0] % 2
+    with pytest.raises(vcjax.IdentifiabilityError, match=r"Subject\[Days\] and Subject\[Intercept,Days\] apart"):
+        vcjax.fit(SLEEP, sleep)
+
+
+def test_equal_group_means_are_a_zero_and_not_an_error(dyestuff):
+    dyestuff["Yield"] -= dyestuff.groupby("Batch").Yield.transform("mean")
+    fit = vcjax.fit("Yield ~ (1 | Batch)", dyestuff)
+    assert (fit.status, fit.boundary) == ("converged", ["Batch"])
+    assert fit.theta.tolist() == [0, pytest.approx(dyestuff.Yield.var())]
+
+
+@pytest.mark.parametrize("engine", ["auto", "dense"])
+@pytest.mark.parametrize("by", ["fixed", "intercepts", "slopes"])
+def test_a_perfect_fit_is_degenerate(sleep, by, engine):
+    effect = np.sin(sleep.Subject.factorize()[0])
+    sleep["Reaction"] = (
+        3.1 + 0.7 * sleep.Days + {"fixed": 0, "intercepts": effect, "slopes": effect**2 * sleep.Days}[by]
+    )
+    with pytest.warns(vcjax.ConvergenceWarning, match="perfectly"):
+        fit = vcjax.fit(SLEEP, sleep, engine=engine)
+    assert (fit.status, fit.loglik) == ("degenerate", None)
+    assert fit.components.se.isna().all()
+    assert "degenerate" in fit.summary()
+    assert fit.to_dict()["status"] == "degenerate"
+
+
+def test_running_out_of_iterations_warns_with_a_remedy(sleep):
+    with pytest.warns(vcjax.ConvergenceWarning, match="Raise max_iter"):
+        fit = vcjax.fit(SLEEP, sleep, max_iter=1)
+    assert (fit.status, len(fit.history)) == ("max_iterations", 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "relm"}, "Did you mean 'reml'"),
+        ({"algorithm": "bobyqa"}, "Choose from"),
+        ({"engine": "sparse"}, "Choose from"),
+        ({"tolerance": 1}, "no option 'tolerance'"),
+        ({"fix": {"Residul": 1}}, "Did you mean 'Residual'"),
+        ({"fix": {"Residual": -1}}, "outside its range"),
+        ({"fix": {"Residual": "one"}}, "not a number"),
+        ({"fix": {"Subject[Days]": 0, "Subject[Intercept,Days]": 1}}, "must be zero"),
+        ({"fix": {"Subject[Days]": 1, "Subject[Intercept]": 1, "Subject[Intercept,Days]": 5}}, "no valid covariance"),
+        ({"fix": {"Residual": 0}}, "singular"),
+        ({"start": [1, 1, 5, 1]}, "outside the parameter space"),
+        ({"max_iter": -1}, "whole number"),
+        ({"engine": "spectral"}, "does not apply"),
+    ],
+)
+def test_bad_options(sleep, options, message):
+    with pytest.raises(vcjax.VcjaxError, match=message):
+        vcjax.fit(SLEEP, sleep, **options)
+
+
+def test_a_model_too_large_is_refused_with_its_terms(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=60_000), "a": rng.integers(4000, size=60_000), "b": rng.integers(3000, size=60_000)}
+    monkeypatch.setenv("VCJAX_MEMORY_GB", "0.2")
+    with pytest.raises(vcjax.TooLargeError, match=r"dense core of 3,\d+.* GB.*a \(4,000 effects\).*iterative"):
+        vcjax.fit("y ~ (1 | a) + (1 | b)", data, engine="elimination")
+    assert vcjax.Model.from_formula("y ~ (1 | a) + (1 | b)", data).engine_name == "iterative"
