@@ -1,32 +1,93 @@
 """`vcjax fit-many`."""
 
-from typing import Any
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from vcjax.cli import exits, runtime
-from vcjax.cli.flags import json_flag, method_flags, method_options, model_flags, print_json
+from vcjax.cli.flags import json_flag, method_flags, method_options, model_flags, print_json, value_of
+from vcjax.errors import DataError, OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _read_responses(path: str, flags: dict[str, Any], header: bool, key: str | None) -> "pd.DataFrame":
+    from vcjax.files import table
+    from vcjax.files.options import check_options
+
+    shared = {name: flags[name] for name in ("sep", "decimal", "encoding", "na")}
+    options = check_options(text=[key] if key else (), **shared)
+    if header:
+        return table.read(path, options)
+    return table.read(path, options, lambda text, _: ([f"y{j + 1}" for j in range(text.width)], text))
+
+
+def _matched(responses: "pd.DataFrame", data: "pd.DataFrame", key: str) -> "pd.DataFrame":
+    """The responses in the order of the data's rows."""
+    from vcjax.design import labels
+
+    for name, table in (("DATA", data), ("RESPONSES", responses)):
+        if key not in table:
+            raise DataError(f"--id names {key!r}, which is not a column of {name}.")
+    rows = labels.match(data[key], responses[key], "the responses")
+    return responses.drop(columns=key).iloc[rows].set_axis(data.index)
+
+
+def _selected(table: "pd.DataFrame", patterns: tuple[str, ...]) -> "pd.DataFrame":
+    names: list[str] = []
+    for pattern in patterns:
+        if not (found := [pattern] if pattern in table else [c for c in table if fnmatchcase(c, pattern)]):
+            raise DataError(f"--response {pattern!r} matches no column.")
+        names += found
+    return table[list(dict.fromkeys(names))] if patterns else table
 
 
 @click.command("fit-many")
 @click.argument("data")
 @click.argument("formula")
-@click.argument("responses")
+@click.argument("responses", required=False)
+@click.option("--response", metavar="PATTERN", multiple=True, help="A column to fit, or a pattern such as 'gene*'.")
+@click.option("--id", "key", metavar="COLUMN", help="Match the rows of the two files by this column, not by position.")
+@click.option("--no-header", is_flag=True, help="RESPONSES holds numbers alone. They are named y1, y2 and so on.")
+@click.option("--output", metavar="FILE", help="Write the CSV there, and not to standard output.")
 @json_flag
 @method_flags
 @model_flags
 @runtime.device_flag
-def fit_many(data: str, formula: str, responses: str, as_json: bool, **flags: Any) -> None:
-    """Fit the one-sided FORMULA to each column of RESPONSES, whose rows are those of DATA."""
-    from vcjax.cli import inputs
+@click.option("--devices", metavar="N", help="Share the responses among this many devices, or 'all'.")
+def fit_many(data: str, formula: str, responses: str | None, key: str | None, as_json: bool, **flags: Any) -> None:
+    """Fit the one-sided FORMULA to each column of RESPONSES, or to some columns of DATA. Gives a row for each.
 
-    options = method_options(flags) | inputs.model_options(flags)
-    table, columns = inputs.read_data(data, flags, formula), inputs.read_data(responses, flags)
+    \b
+    vcjax fit-many samples.csv "~ age + (1 | donor)" expression.csv --id sample --output components.csv
+    vcjax fit-many trial.csv "~ (1 | line) + (1 | site)" --response "trait*"
+    """
+    from vcjax.cli import inputs, outputs
+    from vcjax.files.write import check_output, write_csv
+
+    if responses is None and (not flags["response"] or key or flags["no_header"]):
+        raise OptionError("Give a file of RESPONSES, or choose columns of DATA with --response alone.")
+    options, sources = method_options(flags), inputs.input_paths(flags, data, responses or data)
+    if flags["output"] is not None:
+        check_output(flags["output"], sources)
+    columns = table = inputs.read_data(data, flags | {"text": [*flags["text"], *([key] if key else [])]}, formula)
+    if responses is not None:
+        columns = _read_responses(responses, flags, not flags["no_header"], key)
+        columns = columns if key is None else _matched(columns, table, key)
+    options |= inputs.model_options(flags) | ({"devices": value_of(flags["devices"])} if flags["devices"] else {})
     runtime.start(flags["device"])
 
     from vcjax.report import describe, many
 
-    found = many.fit_many(formula, table, columns, **options)
-    print_json(describe.plain(found)) if as_json else click.echo(found.to_csv())
+    found = many.fit_many(formula, table, _selected(columns, flags["response"]), **options)
+    if flags["output"] is not None:
+        write_csv(found, flags["output"], sources)
+    if as_json:
+        about = {"format": describe.FORMAT, "formula": formula, "method": options["method"]}
+        print_json(about | {"responses": describe.plain(found)})
+    elif flags["output"] is None:
+        click.echo(outputs.csv_text(found), nl=False)
     if (found["status"] != "converged").any():
         raise SystemExit(exits.NOT_CONVERGED)

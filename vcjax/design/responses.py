@@ -1,0 +1,128 @@
+"""A table of responses as one array, and which of its patterns of missing rows leave the design as it is."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcjax.design.frame import Frame
+from vcjax.design.table import Table
+from vcjax.design.types import Design
+from vcjax.errors import DataError
+
+_KEPT = 1e-6  # the least share of any combination of columns that the observed rows must keep
+
+
+class Responses(NamedTuple):
+    names: pd.Index
+    values: np.ndarray  # (responses, rows of the table), with NaN for missing
+    unreadable: dict[int, str]  # why some are not numbers
+
+
+def _from_table(table: Table, names: list[str]) -> tuple[np.ndarray, dict[int, str]]:
+    values, unreadable = np.full((len(names), len(table)), np.nan), {}
+    for j, name in enumerate(names):
+        try:
+            column = table.column(name).values
+            rows = ~table.missing([name])
+            if isinstance(column, np.ndarray):
+                values[j, rows] = column[rows]
+            else:
+                frame = Frame(table, rows, {})
+                values[j, rows] = frame.numbers(frame.column(name), name)
+        except DataError as error:
+            values[j], unreadable[j] = np.nan, str(error)
+    return values, unreadable
+
+
+def _check_order(index: pd.Index, table: Table) -> None:
+    same_labels = len(index) == len(table) and index.is_unique and index.isin(table.index).all()
+    if same_labels and not index.equals(table.index):
+        raise DataError(
+            "The responses have the data's row labels in another order. Pass responses.loc[data.index] to match "
+            "rows by label, or responses.to_numpy() to match them by position."
+        )
+
+
+def _as_frame(responses: Any) -> pd.DataFrame:
+    if isinstance(responses, pd.DataFrame | pd.Series):
+        return pd.DataFrame(responses)
+    try:
+        array = responses if isinstance(responses, np.ma.MaskedArray) else np.asarray(responses)
+    except (TypeError, ValueError):
+        array = np.zeros(())
+    if array.ndim not in (1, 2):
+        raise DataError("responses must be a table or an array with a column for each response, or column names.")
+    return pd.DataFrame(array, copy=False)
+
+
+def read_responses(responses: Any, table: Table) -> Responses:
+    """From an (n, m) array, a table with the data's rows, or a list of the data's own column names."""
+    responses = [responses] if isinstance(responses, str) else responses
+    if isinstance(responses, list | tuple | pd.Index) and all(isinstance(name, str) for name in responses):
+        out = Responses(pd.Index(responses), *_from_table(table, list(responses)))
+    elif isinstance(responses, Mapping) or hasattr(responses, "lazy"):  # the latter is a polars table
+        own = Table(responses)
+        if not own.index.equals(pd.RangeIndex(len(own))):
+            _check_order(own.index, table)
+        out = Responses(pd.Index(own.names), *_from_table(own, own.names))
+    else:
+        frame = _as_frame(responses)
+        if isinstance(responses, pd.DataFrame | pd.Series):
+            _check_order(frame.index, table)
+        plain = np.array([isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in frame.dtypes], bool)
+        if plain.all():
+            out = Responses(frame.columns, frame.to_numpy(float).T, {})
+        else:
+            out = Responses(frame.columns, np.empty(frame.shape[::-1]), {})
+            out.values[plain] = frame.loc[:, plain].to_numpy(float).T
+            for j in np.flatnonzero(~plain).tolist():
+                own = Table(frame.iloc[:, [j]])
+                out.values[[j]], unreadable = _from_table(own, own.names)
+                if unreadable:
+                    out.unreadable[j] = unreadable[0]
+    count, rows = out.values.shape
+    if not count:
+        raise DataError("There are no responses.")
+    if rows != len(table):
+        hint = " They seem to be transposed." if count == len(table) else ""
+        raise DataError(f"The responses have {rows:,} rows and the data has {len(table):,}.{hint}")
+    return out
+
+
+def faults(values: np.ndarray) -> dict[int, tuple[str, str]]:
+    """A status and a message for each response, among the rows of `values`, that cannot be fitted."""
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    kinds = [
+        (low == high, "constant", "The response is constant in the rows used, so it has no variance to divide."),
+        (np.isinf(low) | np.isinf(high), "infinite", "The response has infinite values. Correct or remove them."),
+        (np.isnan(low), "all_missing", "The response is missing in every row that is otherwise complete."),
+    ]
+    return {j: (status, why) for found, status, why in kinds for j in np.flatnonzero(found).tolist()}
+
+
+class Subsets:
+    """Tells whether leaving rows out of a design gives the design that the formula builds from the other rows.
+
+    It does not if a transform learns from the rows, as scale(x) does, or if a column or a time is lost.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        slopes = [term.values.reshape(len(design.y), -1) for term in design.terms if term.columns != ("Intercept",)]
+        blocks = [design.X, *slopes]
+        self._bases = [np.linalg.qr(block)[0] for block in blocks if block.shape[1]]
+
+    def same_design(self, observed: np.ndarray) -> bool:
+        design = self._design
+        if design.recipe.state.keys() - {"pi"} or observed.sum() <= design.X.shape[1] + 1:
+            return False
+        if design.residual is not None and len(np.unique(design.residual.column[observed])) < len(
+            design.residual.columns
+        ):
+            return False
+        if any(np.ptp(term.index[observed, 0]) == 0 for term in design.terms):
+            return False
+        lost = (basis[~observed] for basis in self._bases)
+        return all(np.sum(rows**2) < 1 - _KEPT or np.linalg.norm(rows, 2) ** 2 < 1 - _KEPT for rows in lost)
