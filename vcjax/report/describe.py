@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vcjax.report.summary import Section, Summary, table_section
+from vcjax.report.summary import Section, Summary, number, table_section
 
 if TYPE_CHECKING:
     from vcjax.report.fit import Fit
@@ -17,6 +17,18 @@ _ALGORITHMS = {
     "fisher": "Fisher scoring",
     "em": "EM",
     "lbfgs": "L-BFGS",
+}
+_TESTS = {"satterthwaite": "Satterthwaite's df", "kenward-roger": "Kenward–Roger", "normal": "normal theory"}
+_HEADINGS = {
+    "estimate": "Estimate",
+    "se": "Std. error",
+    "t": "t value",
+    "p": "p value",
+    "lower": "Lower",
+    "upper": "Upper",
+    "num_df": "Num. df",
+    "den_df": "Den. df",
+    "boundary": " ",
 }
 _TITLES = {"anova": "Analysis of variance"}
 
@@ -53,7 +65,7 @@ def _notes(fit: "Fit") -> list[str]:
         )
     if fit.aliased:
         notes.append(f"Dropped as combinations of earlier fixed effects: {', '.join(fit.aliased)}.")
-    return notes + fit.result.notes
+    return notes + fit.result.notes + (fit._tests.notes if fit.df_method else [])
 
 
 def _holds_arrays(value: Any) -> bool:
@@ -67,6 +79,19 @@ def _detail_sections(fit: "Fit") -> list[Section]:
     return [table_section(_TITLES.get(key, key[:1].upper() + key[1:]), table) for key, table in tables.items()]
 
 
+def headed_section(title: str, table: pd.DataFrame) -> Section:
+    """A table of ours, with its columns named for reading."""
+    if "p" in table:
+        table = table.assign(p=["<1e-300" if value < 1e-300 else number(value, 3) for value in table["p"]])
+    if "boundary" in table:
+        table = table.assign(boundary=np.where(table["boundary"], "boundary", ""))
+    return table_section(title, table.rename(columns=_HEADINGS))
+
+
+def section_of_tests(title: str, fit: "Fit", table: pd.DataFrame) -> Section:
+    return headed_section(f"{title} ({_TESTS[fit.df_method]})" if fit.df_method else title, table)
+
+
 def summary(fit: "Fit") -> Summary:
     table = fit.components
     components = pd.DataFrame({"Estimate": table["estimate"], "Std. error": table["se"], "Std. dev.": table["sd"]})
@@ -77,8 +102,7 @@ def summary(fit: "Fit") -> Summary:
     components[" "] = np.select([table["pinned"], negative, table["boundary"]], ["pinned", "negative", "boundary"], "")
     sections = [_overview(fit), table_section("Variance components", components)]
     if fit.result.effects is not None and len(fit.fixed):
-        headings = {"estimate": "Estimate", "se": "Std. error", "t": "t value"}
-        sections.append(table_section("Fixed effects", fit.fixed.rename(columns=headings)))
+        sections.append(section_of_tests("Fixed effects", fit, fit.fixed))
     return Summary.of(sections + _detail_sections(fit), _notes(fit))
 
 
@@ -96,7 +120,6 @@ def plain(value: Any) -> Any:
 
 
 def as_dict(fit: "Fit") -> dict[str, Any]:
-    fixed = fit.fixed
     return plain(
         {
             "format": FORMAT,
@@ -114,7 +137,8 @@ def as_dict(fit: "Fit") -> dict[str, Any]:
             "aic": fit.aic,
             "bic": fit.bic,
             "components": fit.components,
-            "fixed": fixed if "df" in fixed else fixed.assign(df=np.nan),
+            "fixed": fit.fixed,
+            "df_method": fit.df_method,
             "stochastic": fit.details.get("monte_carlo_error") is not None,
             "details": {key: value for key, value in fit.details.items() if not _holds_arrays(value)},
             "notes": _notes(fit),

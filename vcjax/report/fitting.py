@@ -1,14 +1,16 @@
 """`vcjax.fit`: from a formula and a table to a `Fit`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 
 from vcjax.design.types import Design
+from vcjax.engines.iterative.plan import Settings
 from vcjax.errors import ConvergenceWarning, FormulaError, OptionError, TooLargeError
 from vcjax.estimators.base import Context, find
+from vcjax.inference.freedom import check_choice
 from vcjax.model import Model, from_design, make_design
 from vcjax.report.fit import Fit
 from vcjax.report.progress import progress as progress_line
@@ -23,12 +25,20 @@ def _pins_residual_at_zero(model: Model, fix: Any) -> bool:
     return isinstance(fix, Mapping) and any(kind == "variance" and fix.get(name) == 0 for name, kind in own)
 
 
-def fit_design(design: Design, method: str, engine: str, seed: int, show: bool | None, options: dict[str, Any]) -> Fit:
+def fit_design(
+    design: Design,
+    method: str,
+    engine: str,
+    seed: int,
+    show: bool | None,
+    options: dict[str, Any],
+    settings: Settings | None = None,
+) -> Fit:
     """Fit a design that is already built. `options` are the method's own."""
-    run = find(method, "run", options)
+    run, settings = find(method, "run", options), settings or Settings(seed)
     with jax.enable_x64(), progress_line("Fitting", show) as update:
         context = Context(design, seed, update)
-        model = from_design(design, engine, one_fit=True)
+        model = from_design(design, engine, True, settings)
         if _pins_residual_at_zero(model, options.get("fix")) and not model.engine.allows_zero_residual:
             if engine != "auto":
                 raise OptionError(f"The {engine} engine cannot hold a residual variance at zero. Use engine='dense'.")
@@ -41,7 +51,7 @@ def fit_design(design: Design, method: str, engine: str, seed: int, show: bool |
                 pass  # the status stands, and says what it means
             else:
                 result = run(model, method, context, **options | {"start": result.theta})
-    return Fit(design, method, model.names, model.engine_name, result, options, model)
+    return Fit(design, method, model.names, model.engine_name, result, options, model, settings=settings)
 
 
 def fit(
@@ -57,6 +67,9 @@ def fit(
     residual: str | None = None,
     prior: Any = None,
     seed: int = 0,
+    df: str = "auto",
+    probes: int | None = None,
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
@@ -69,10 +82,12 @@ def fit(
     options["algorithm"] = None if algorithm == "auto" else algorithm
     options = {name: value for name, value in options.items() if value is not None}
     find(method, "run", options)
+    check_choice(df, method)
     design = make_design(formula, data, weights, relationship, residual)
     if not design.responses:
         raise FormulaError("The formula has no response. Write it as in 'y ~ x + (1 | g)'.")
-    fitted = fit_design(design, method, engine, seed, progress, options)
+    fitted = fit_design(design, method, engine, seed, progress, options, Settings(seed, probes, devices))
+    fitted.requested_df = df
     if not fitted.converged:
         warnings.warn(f"The fit ended as {fitted.status}. {fitted.message}", ConvergenceWarning, stacklevel=2)
     return fitted

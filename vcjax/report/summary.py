@@ -36,19 +36,18 @@ def number(value: Any, digits: int = 5) -> str:
 def table_section(title: str, table: pd.DataFrame) -> Section:
     """A table, without the columns that are wholly blank."""
     cells = {str(name): [number(value) for value in column] for name, column in table.items()}
-    cells = {"": [str(label) for label in table.index]} | {
-        name: column for name, column in cells.items() if any(column)
-    }
+    labels = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in table.index]
+    cells = {"": labels} | {name: column for name, column in cells.items() if any(column)}
     return Section(title, [list(cells), *map(list, zip(*cells.values(), strict=True))])
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Names come from files, and must not be able to drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _text(section: Section) -> str:
-    rows = [[_printable(cell) for cell in row] for row in section.rows]
+    rows = [[printable(cell) for cell in row] for row in section.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -76,7 +75,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, sections: Sequence[Section], notes: Sequence[str]) -> "Summary":
-        wrapped = "\n".join(textwrap.fill(_printable(note), _WIDTH, subsequent_indent="  ") for note in notes)
+        wrapped = "\n".join(textwrap.fill(printable(note), _WIDTH, subsequent_indent="  ") for note in notes)
         out = cls("\n\n".join([*map(_text, sections), *([wrapped] if notes else [])]))
         out._markup = "".join([*map(_html, sections), *(f"<p>{html.escape(note)}</p>" for note in notes)])
         return out

@@ -47,15 +47,6 @@ def components(design: Design, names: Sequence[str], result: Result) -> pd.DataF
     return table
 
 
-def fixed(design: Design, result: Result) -> pd.DataFrame:
-    beta = se = np.full(len(design.fixed_names), np.nan)
-    if result.effects is not None:
-        beta, se = result.effects.beta, _root(np.diag(result.effects.beta_covariance))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        columns = {"estimate": beta, "se": se, "t": beta / se}
-    return pd.DataFrame(columns, index=pd.Index(design.fixed_names, name="name"))
-
-
 def by_level(design: Design, values: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
     """One table for each grouping, from a (levels, k) array for each term. Terms on one grouping share a table."""
     out: dict[str, pd.DataFrame] = {}

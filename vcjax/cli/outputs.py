@@ -1,0 +1,138 @@
+"""The tables that `vcjax fit` gives on request, and the files that it writes."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+from vcjax.errors import FileError, OptionError
+from vcjax.files.write import _as_text, check_output, write_csv
+
+if TYPE_CHECKING:
+    from vcjax.report.fit import Fit
+
+_ALWAYS = ("components", "fixed", "random_effects", "fitted")
+# The key in the JSON, which is also the CSV file's name, and the flags that ask for it.
+_ON_REQUEST = {
+    "type3": ("type3",),
+    "contrasts": ("contrast",),
+    "intervals": ("intervals",),
+    "precision": ("precision", "sums"),
+    "icc": ("icc",),
+    "derived": ("derive", "heritability", "correlations"),
+    "blups": ("reliability",),
+    "history": ("log",),
+}
+
+
+class Table(NamedTuple):
+    title: str
+    values: pd.DataFrame
+
+
+def _asked(flags: dict[str, Any]) -> list[str]:
+    return [key for key, names in _ON_REQUEST.items() if any(flags[name] for name in names)]
+
+
+def _sums(items: Sequence[str]) -> dict[str, list[str]]:
+    out = {}
+    for item in items:
+        label, mark, names = item.partition("=")
+        if not (mark and label.strip() and names.strip()) or label.strip() in out:
+            raise OptionError(f"--sum takes a new label and components, as in 'within-lab = day + Residual': {item!r}.")
+        out[label.strip()] = [name.strip() for name in re.split(r"\+(?![^\[(]*[\])])", names)]
+    return out
+
+
+def check(flags: dict[str, Any], inputs: Sequence[str]) -> None:
+    """Refuse now what would otherwise fail after the fit."""
+    _sums(flags["sums"])
+    paths = [flags[name] for name in ("save", "plot") if flags[name] is not None]
+    if (folder := flags["export"]) is not None:
+        folder = os.path.expanduser(folder)
+        if os.path.isdir(folder):
+            paths += [Path(folder, f"{key}.csv") for key in (*_ALWAYS, *_asked(flags))]
+        elif os.path.exists(folder):
+            raise FileError(f"--export takes a folder, and {folder} is a file.")
+        else:
+            paths.append(folder)
+    targets = [check_output(path, inputs) for path in paths]
+    if len(set(targets)) < len(targets):
+        raise FileError("Two of the outputs would be the same file. Give each its own name.")
+
+
+def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """The tables of all groupings in one."""
+    if not tables:
+        return pd.DataFrame(columns=["term", "level", "effect", "blup"]).set_index(["term", "level"])
+    return pd.concat({name: table.rename_axis("level") for name, table in tables.items()}, names=["term"])
+
+
+def _derived(fit: "Fit", flags: dict[str, Any]) -> Table:
+    bootstrap = flags["intervals"] == "bootstrap"
+    options = {name: flags[name] for name in ("level", "draws", "seed")}
+    options["interval"] = "bootstrap" if bootstrap else None
+    parts = [fit.derive(flags["derive"], **options)] if flags["derive"] else []
+    parts += [getattr(fit, name)(**options) for name in ("heritability", "correlations") if flags[name]]
+    how = "bootstrap" if bootstrap else "posterior" if fit.method == "bayes" else "Wald"
+    return Table(f"Derived quantities ({100 * flags['level']:g}% {how} limits)", pd.concat(parts))
+
+
+def requested(fit: "Fit", flags: dict[str, Any]) -> dict[str, Table]:
+    level, kind = flags["level"], flags["intervals"]
+    share, how = f"{100 * level:g}%", kind if kind in (None, "profile", "bootstrap") else kind.title()
+    makers = {
+        "type3": lambda: Table("Type III tests", fit.anova()),
+        "contrasts": lambda: Table(f"Contrasts ({share} limits)", fit.contrast(flags["contrast"], level=level)),
+        "intervals": lambda: Table(
+            f"Components ({share} {how} limits)",
+            fit.intervals(kind, level=level, draws=flags["draws"], seed=flags["seed"]),
+        ),
+        "precision": lambda: Table(
+            f"Precision ({share} Satterthwaite limits)", fit.precision(_sums(flags["sums"]), level=level)
+        ),
+        "icc": lambda: Table(f"Intraclass correlation (exact {share} limits)", fit.icc(level=level)),
+        "derived": lambda: _derived(fit, flags),
+        "blups": lambda: Table("BLUPs and their accuracy", _stacked(fit.blups)),
+    }
+    return {key: makers[key]() for key in _asked(flags) if key in makers}
+
+
+def by_row(values: dict[str, pd.Series | pd.DataFrame]) -> pd.DataFrame:
+    """Columns that line up with a file's rows, which are counted from one. Several traits give a column each."""
+    parts = [v.rename(name) if isinstance(v, pd.Series) else v.add_prefix(f"{name}_") for name, v in values.items()]
+    table = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
+
+
+def export(fit: "Fit", asked: dict[str, Table], flags: dict[str, Any], inputs: Sequence[str]) -> None:
+    tables = {"components": fit.components, "fixed": fit.fixed} | {key: table.values for key, table in asked.items()}
+    if fit.result.effects is not None:
+        wide = {name: table.rename_axis(None) for name, table in fit.random_effects.items()}
+        long = {
+            name: table.melt(var_name="effect", value_name="blup", ignore_index=False) for name, table in wide.items()
+        }
+        tables |= {
+            "random_effects": _stacked(long),
+            "fitted": by_row({"fitted": fit.fitted, "residual": fit.residuals}),
+        }
+    if flags["log"]:
+        tables["history"] = fit.history
+    tables |= {f"details_{key}": value for key, value in fit.details.items() if isinstance(value, pd.DataFrame)}
+    folder = Path(os.path.expanduser(flags["export"]))
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise FileError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    for key, table in tables.items():
+        write_csv(table, folder / f"{key}.csv", inputs)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """For standard output, which may well end up in a spreadsheet."""
+    text = [name for name, column in table.items() if column.dtype.kind not in "biufM"]
+    safe = table.assign(**{name: table[name].astype(object).map(_as_text, na_action="ignore") for name in text})
+    return safe.rename(columns=_as_text).to_csv(lineterminator="\n")

@@ -1,0 +1,1 @@
+"""Tests, intervals and derived quantities, from a model and its estimates."""

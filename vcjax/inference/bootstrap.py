@@ -1,0 +1,42 @@
+"""The parametric bootstrap: simulate from the estimates and refit, all under one `vmap`."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from vcjax import memory
+from vcjax.estimators import likelihood
+from vcjax.linalg.compilation import jitted
+from vcjax.linalg.tools import Array
+from vcjax.model import Model
+from vcjax.pure.density import simulate
+
+_BATCH_BYTES = 5e8
+
+
+@jitted("method", "algorithm", "fix")
+def _replicates(
+    seed: Array, numbers: Array, theta: Array, model: Model, method: str, algorithm: str, fix: tuple
+) -> tuple[Array, Array]:
+    def replicate(number: Array) -> tuple[Array, Array]:
+        # The estimates of the components do not depend on β, so it is left at zero.
+        y = simulate(jax.random.fold_in(jax.random.key(seed), number), theta, np.zeros(model.X.shape[1]), model)
+        out = likelihood.estimate(model.with_response(y), method, algorithm=algorithm, fix=dict(fix) or None)
+        return out.theta, out.status
+
+    return jax.vmap(replicate)(numbers)
+
+
+def bootstrap(
+    model: Model, theta: np.ndarray, method: str, algorithm: str, fix: Mapping[str, float], draws: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates and the status of each replicate. Those that do not fit in memory together go in equal batches."""
+    each = sum(np.size(leaf) for leaf in jax.tree.leaves(model)) * 8.0 * (10 + 2 * len(theta))
+    each += 24.0 * (model.engine.hessian_flops(model.arrays) / 4) ** (2 / 3) * (model.engine_name == "dense")
+    batches = int(np.ceil(draws / max(min(_BATCH_BYTES, memory.budget() / 2) // each, 1)))
+    numbers = np.arange(batches * -(-draws // batches), dtype=np.uint32).reshape(batches, -1)
+    model, options = jax.device_put(model), {"method": method, "algorithm": algorithm, "fix": tuple(fix.items())}
+    found = [jax.device_get(_replicates(np.int64(seed), batch, theta, model, **options)) for batch in numbers]
+    estimates, statuses = (np.concatenate(parts)[:draws] for parts in zip(*found, strict=True))
+    return estimates, statuses

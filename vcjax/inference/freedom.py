@@ -1,0 +1,190 @@
+"""t and F tests of fixed effects, with Satterthwaite's or Kenward and Roger's degrees of freedom.
+
+With Φ = Cov(β̂) and Cov(θ̂) = Σₖ dₖdₖᵀ, both methods need only Sₖ, the derivative of Φ along dₖ. For one contrast l,
+
+    df = 2 (lᵀΦl)² / Σₖ (lᵀSₖl)².
+
+Kenward and Roger's covariance is Φ less the sum of its second derivatives along the dₖ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from vcjax import memory
+from vcjax.errors import ModelError, OptionError
+from vcjax.estimators.base import Result
+from vcjax.inference import local
+from vcjax.model import Model
+
+CHOICES = ("auto", "satterthwaite", "kenward-roger", "none")
+UNASKED_FLOPS = 3e10  # that a report spends by itself
+ASKED_FLOPS = 1e13  # that it spends on a method that was named
+
+
+def check_choice(df: str, method: str) -> None:
+    if not isinstance(df, str) or df not in CHOICES:
+        raise OptionError(f"Unknown df {df!r}. Choose from: {', '.join(CHOICES)}.")
+    if df == "kenward-roger" and method != "reml":
+        raise OptionError(f"Kenward–Roger is defined for REML fits only, and the method is {method!r}.")
+    if df == "satterthwaite" and method not in ("reml", "ml"):
+        raise OptionError(f"Satterthwaite degrees of freedom need the method 'reml' or 'ml', not {method!r}.")
+
+
+@dataclass(frozen=True)
+class Tests:
+    """What tests of β need. The matrices are of γ, where β = `basis` @ γ."""
+
+    method: str | None  # "satterthwaite", "kenward-roger", "normal", or None where there is no reference distribution
+    basis: np.ndarray
+    covariance: np.ndarray
+    slopes: np.ndarray | None = None
+    adjusted: np.ndarray | None = None  # Kenward and Roger's covariance
+    notes: list[str] = field(default_factory=list)
+
+    def t(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error and the degrees of freedom of each row's combination of β."""
+        rows = contrasts @ self.basis
+
+        def form(matrix: np.ndarray) -> np.ndarray:
+            return np.sum(rows @ matrix * rows, axis=1)
+
+        variance = form(self.covariance)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = np.full(len(rows), np.inf if self.method else np.nan)
+            if self.slopes is not None:
+                df = 2 / sum(((form(slope) / variance) ** 2 for slope in self.slopes), np.zeros(len(rows)))
+            return np.sqrt(variance if self.adjusted is None else form(self.adjusted)), df
+
+    def f(self, contrasts: np.ndarray, estimates: np.ndarray) -> tuple[float, int, float]:
+        """F and its two degrees of freedom, for the hypothesis that all of `estimates` estimate zero."""
+        try:
+            root = np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            raise ModelError("The covariance of the fixed effects is singular, so there is no F test.") from None
+        rows = contrasts @ self.basis @ root  # of variables whose covariance is the identity
+        lengths = np.linalg.norm(rows, axis=1)
+        left, sizes, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
+        rank = int(np.sum(sizes > 1e-11 * sizes[0]))
+        left, sizes, right = left[:, :rank], sizes[:rank], right[:rank]
+        z = left.T @ (estimates / lengths)
+        if np.linalg.norm(left @ z - estimates / lengths) > 1e-6 * (1 + np.linalg.norm(z)):
+            raise OptionError("The contrasts contradict each other, so they cannot all be zero.")
+        z = z / sizes
+        if self.slopes is None:
+            return z @ z / rank, rank, np.inf if self.method else np.nan
+        # Satterthwaite's df depends on the axes. These are the principal ones of the contrasts as they were given.
+        turn = np.linalg.svd(rows @ right.T, full_matrices=False)[2]
+        z, axes = turn @ z, linalg.solve_triangular(root.T, (turn @ right).T).T
+        slopes = axes @ self.slopes @ axes.T
+        if self.adjusted is None:
+            return z @ z / rank, rank, _pooled(np.sum(np.diagonal(slopes, axis1=1, axis2=2) ** 2, axis=0) / 2)
+        scale, df = _matched(rank, np.sum(np.trace(slopes, axis1=1, axis2=2) ** 2), np.sum(slopes**2))
+        return scale * (z @ np.linalg.solve(axes @ self.adjusted @ axes.T, z)) / rank, rank, df
+
+
+def _pooled(inverses: np.ndarray) -> float:
+    """The df of the F whose mean is that of the mean of squared t's with these reciprocal df (Fai and Cornelius)."""
+    if not inverses.any():
+        return np.inf
+    if np.ptp(inverses) <= 1e-6 * inverses.max():
+        return 1 / inverses.mean()
+    if inverses.max() >= 0.5:
+        return 2.0
+    excess = np.sum(2 * inverses / (1 - 2 * inverses))
+    return 2 * (len(inverses) + excess) / excess
+
+
+def _matched(q: int, a1: float, a2: float) -> tuple[float, float]:
+    """The scale of Kenward and Roger's F, and its denominator df, by matching two moments."""
+    if a2 == 0:
+        return 1.0, np.inf
+    if abs(a1 - q * a2) <= 1e-7 * a1:  # an exact F test, for which the general formulas can be 0/0
+        return 1.0, 2 * q / a2
+    b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    rho = (1 + c1 * b) * (1 - a2 / q) ** 2 / (q * (1 - c2 * b) ** 2 * (1 - c3 * b))
+    df = 4 + (q + 2) / (q * rho - 1)
+    scale = df * (1 - a2 / q) / (df - 2)
+    return (scale, df) if df > 0 and scale > 0 else (np.nan, np.nan)
+
+
+def t_probability(t: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Two-sided."""
+    return np.where(np.isinf(df), 2 * special.ndtr(-np.abs(t)), 2 * special.stdtr(df, -np.abs(t)))
+
+
+def t_quantile(level: float, df: np.ndarray) -> np.ndarray:
+    """The half-width of a central interval."""
+    return np.where(np.isinf(df), special.ndtri((1 + level) / 2), special.stdtrit(df, (1 + level) / 2))
+
+
+def f_probability(f: float, rank: int, df: float) -> float:
+    return float(special.chdtrc(rank, f * rank) if np.isinf(df) else special.fdtrc(rank, df, f))
+
+
+def plain_tests(result: Result, method: str | None, *notes: str) -> Tests:
+    """Tests that take the components as known."""
+    assert result.effects is not None
+    return Tests(method, np.eye(len(result.effects.beta)), result.effects.beta_covariance, notes=list(notes))
+
+
+def _directions(covariance: np.ndarray) -> np.ndarray:
+    """Rows dₖ with Σ dₖdₖᵀ equal to a positive semi-definite matrix."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(covariance / safe / safe[:, None])
+    kept = values > 1e-14
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
+
+
+def _attempt(
+    model: Model, at: local.Local, result: Result, restricted: bool, kind: str | None, flops: float
+) -> Tests | None:
+    found = local.derivatives(at, restricted, kind, flops)
+    if kind is None:
+        backward = np.asarray(at.setup.coordinates.backward)
+        covariance = backward @ result.covariance @ backward.T
+    else:
+        covariance = local.theta_covariance(at, found, bool(result.boundary.any()))
+    if not (np.isfinite(covariance).all() and np.isfinite(found.slopes).all()):
+        return None
+    directions = _directions(covariance)
+    tests = Tests("satterthwaite", model.arrays.basis, found.covariance, np.tensordot(directions, found.slopes, 1))
+    if kind != "expected":
+        return tests
+    return replace(tests, method="kenward-roger", adjusted=found.covariance - local.bend(at, directions))
+
+
+def likelihood_tests(
+    model: Model, locate: Callable[[], local.Local], result: Result, restricted: bool, df: str, fitted: str
+) -> Tests:
+    """The tests that `df` asks for, or else the next best that the model allows, with a note that says so.
+
+    `fitted` is the kind of information behind `result.covariance`.
+    """
+    count, columns = len(model.names), model.arrays.X.shape[1]
+    slope, hessian = local.slope_flops(model), model.engine.hessian_flops(model.arrays)
+    fits = 8.0 * (3 * count + 10) * columns**2 <= memory.budget() / 2
+    ladder = [
+        ("expected", 2 * hessian + 8 * slope, "Kenward–Roger's adjustment", ""),
+        ("observed", hessian + 4 * slope, "the observed information", "the df are Satterthwaite's"),
+        (None, slope, "Satterthwaite's approximation", f"Satterthwaite's df use the {fitted} information"),
+    ]
+    reasons: list[str] = []
+
+    def note(instead: str) -> str:
+        told = dict.fromkeys([*reasons[: df == "kenward-roger"], reasons[-1]])
+        more = " df='satterthwaite' allows more time." if df == "auto" and fits and "costly" in reasons[-1] else ""
+        return f"Because {' and '.join(told)}, {instead}.{more}"
+
+    for kind, flops, name, instead in ladder[df != "kenward-roger" :]:
+        if not fits or count * flops > (UNASKED_FLOPS if df == "auto" else ASKED_FLOPS):
+            reasons.append(f"{name} is too costly for this model")
+        elif tests := _attempt(model, locate(), result, restricted, kind, flops):
+            return replace(tests, notes=[note(instead)] if reasons else [])
+        else:
+            reasons.append(f"{name} is not usable at these estimates")
+    return plain_tests(result, "normal", note("p-values use the normal distribution"))

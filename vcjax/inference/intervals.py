@@ -1,0 +1,51 @@
+"""Intervals in closed form."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from vcjax.errors import OptionError
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise OptionError(f"The level must lie between 0 and 1, as 0.95 does, and not be {level!r}.")
+
+
+def wald(estimate: Any, se: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+    half = special.ndtri((1 + level) / 2) * se
+    return estimate - half, estimate + half
+
+
+def satterthwaite(estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The df and the limits for a variance s, taken as σ²χ²(df)/df with df = 2s²/Var(s). It needs s, se > 0."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        df = np.where((estimate > 0) & (se > 0), 2 * (estimate / se) ** 2, np.nan)
+        lower, upper = (df * estimate / special.chdtri(df, tail) for tail in ((1 - level) / 2, (1 + level) / 2))
+    # With a small fraction of a degree of freedom, even the lower limit passes the estimate.
+    return df, np.where(lower < estimate, lower, np.nan), np.where(lower < estimate, upper, np.nan)
+
+
+def intraclass(table: np.ndarray, level: float) -> dict[str, float]:
+    """The exact interval for the intraclass correlation of a (groups, replicates) table.
+
+    The ratio of mean squares is (1 + (n − 1)ρ)/(1 − ρ) times an F variable.
+    """
+    groups, n = table.shape
+    table = table - table.mean()
+    between, within = n * table.mean(axis=1).var(ddof=1), table.var(axis=1, ddof=1).mean()
+    df = groups - 1, groups * (n - 1)
+    quantiles = special.fdtri(*df, np.array([(1 + level) / 2, (1 - level) / 2]))
+    lower, upper = (between - quantiles * within) / (between + (n - 1) * quantiles * within)
+    ratio = between / within if within > 0 else np.inf
+    return {"lower": lower, "upper": upper, "F": ratio, "df1": df[0], "df2": df[1], "p": special.fdtrc(*df, ratio)}
+
+
+def percentile(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, over the rows in which it is defined."""
+    columns = [column[~np.isnan(column)] for column in draws.T]
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    limits = np.array([np.quantile(column, tails) if len(column) else [np.nan] * 2 for column in columns])
+    return limits[:, 0], limits[:, 1]

@@ -1,0 +1,171 @@
+"""Functions of the components, with standard errors by the delta method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from vcjax.covariance.arrays import spans
+from vcjax.covariance.assemble import design_structures
+from vcjax.covariance.structures import Autoregressive, CompoundSymmetry, Diagonal, Toeplitz, Unstructured
+from vcjax.errors import ModelError, OptionError
+from vcjax.inference import expression, intervals
+from vcjax.linalg.compilation import jit
+from vcjax.linalg.tools import Array
+from vcjax.optimise.space import position
+from vcjax.report import uncertainty
+
+if TYPE_CHECKING:
+    from vcjax.report.fit import Fit
+
+Quantity = Callable[[Mapping[str, Any]], Any]
+_UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+class _Components(dict):
+    def __missing__(self, name: str) -> Any:
+        return position(name, list(self), "The function")  # raises
+
+
+def _quantities(given: Any, names: Sequence[str]) -> dict[str, Quantity]:
+    """Each quantity by its label. An expression may use the labels before it."""
+    if isinstance(given, Mapping):
+        items = list(given.items())
+    else:
+        items = [(None, item) for item in (given if isinstance(given, list | tuple) else [given])]
+    out: dict[str, Quantity] = {}
+    for label, item in items:
+        if isinstance(item, str):
+            parsed = expression.parse(item, [*names, *(known for known in out if known.isidentifier())])
+            label, item = label or parsed.label, lambda values, parsed=parsed: parsed.evaluate(values, jnp)
+            if label in names and parsed.steps != (("name", label),):
+                raise OptionError(f"The label {label!r} is the name of a component. Choose another.")
+        elif callable(item):
+            own = getattr(item, "__name__", "<")
+            label = label or (f"derived {len(out) + 1}" if own.startswith("<") else own)
+        else:
+            raise OptionError(f"derive takes expressions and functions, not {type(item).__name__}.")
+        if str(label) in out:
+            raise OptionError(f"Two derived quantities are called {label!r}.")
+        out[str(label)] = item
+    if not out:
+        raise OptionError("Give at least one expression or function.")
+    return out
+
+
+def _evaluate(quantity: str, quantities: dict[str, Quantity], names: Sequence[str], theta: Array) -> Array:
+    values = _Components(zip(names, theta, strict=True))
+    for label, function in quantities.items():
+        value = function(values)
+        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.ndim(value):
+            raise OptionError(f"The function for {label!r} must return one number.")
+        if label == quantity:
+            break
+        values.setdefault(label, value)
+    return jnp.asarray(value, float)
+
+
+def _delta(fit: "Fit", gradient: np.ndarray) -> tuple[float, bool]:
+    """The standard error, and whether the quantity involves the boundary. A variance of zero counts as known."""
+    result = fit.result
+    touched = result.boundary & (gradient != 0)
+    if result.covariance is None or np.any(touched & (result.theta != 0)):
+        return np.nan, bool(touched.any())
+    used = (gradient != 0) & ~result.boundary & ~fit.components["pinned"].to_numpy()
+    with np.errstate(invalid="ignore"):
+        variance = gradient[used] @ result.covariance[np.ix_(used, used)] @ gradient[used]
+    return np.sqrt(variance) if 0 < variance < np.inf else np.nan, bool(touched.any())
+
+
+def _posterior(fit: "Fit") -> np.ndarray:
+    draws = fit.details.get("draws")
+    if not isinstance(draws, Mapping) or not all(name in draws for name in fit.names):
+        raise ModelError(f"A posterior interval needs a fit by 'bayes', and this one is by {fit.method!r}.")
+    return np.stack([np.ravel(draws[name]) for name in fit.names], axis=1)
+
+
+def derive(fit: "Fit", given: Any, interval: str | None, level: float, draws: int, seed: int) -> pd.DataFrame:
+    interval = ("posterior" if fit.method == "bayes" else "wald") if interval is None else interval
+    if interval not in ("wald", "bootstrap", "posterior"):
+        raise OptionError(f"Unknown interval {interval!r}. Choose from: wald, bootstrap, posterior.")
+    intervals.check_level(level)
+    quantities, rows = _quantities(given, fit.names), []
+    sample = None
+    if interval != "wald":
+        sample = _posterior(fit) if interval == "posterior" else uncertainty.bootstrap(fit, draws, seed).to_numpy()
+    for label in quantities:
+
+        def function(theta: Array, label: str = label) -> Array:
+            return _evaluate(label, quantities, fit.names, theta)
+
+        try:
+            with jax.enable_x64():
+                estimate, gradient = jax.device_get(jit(jax.value_and_grad(function))(fit.theta))
+                values = None if sample is None else np.asarray(jit(jax.vmap(function))(sample))
+        except _UNTRACEABLE:
+            raise OptionError(
+                f"The function for {label!r} cannot be differentiated. Write it with jax.numpy, not with numpy or "
+                "math, and with jax.numpy.where for a choice."
+            ) from None
+        se, boundary = _delta(fit, gradient)
+        limits: Any = intervals.wald(estimate, np.nan if boundary else se, level)
+        if values is not None:
+            values = values[np.isfinite(values)]
+            limits = np.ravel(intervals.percentile(values[:, None], level))
+            heavy = interval == "posterior" and np.isnan(se)  # a component's posterior has no variance
+            se = values.std(ddof=1) if len(values) > 1 and not heavy else np.nan
+            estimate = np.median(values) if interval == "posterior" and len(values) else estimate
+        rows.append((float(estimate), float(se), *map(float, limits), boundary))
+    index = pd.Index(list(quantities), name="name")
+    return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper", "boundary"])
+
+
+def _ratio(above: str, below: list[str]) -> Quantity:
+    return lambda values: values[above] / sum(values[name] for name in below)
+
+
+def heritabilities(fit: "Fit", term: str | None) -> dict[str, Quantity]:
+    """A term's share of the variance of a record, for each trait."""
+    design = fit.design
+    traits = design.responses if len(design.responses) > 1 else ("Intercept",)
+    owners = (*design.terms, design.residual)
+    variances: list[Sequence[str]] = []
+    for owner, (structure, span) in zip(owners, spans(design_structures(design)), strict=True):
+        if owner is not None and (owner.columns != traits or not isinstance(structure, Unstructured | Diagonal)):
+            raise ModelError(
+                "With slopes, maternal effects or a residual structure, heritability has more than one definition. "
+                "Write the one that you mean with derive, as in 'h2 = animal / (animal + Residual)'."
+            )
+        variances.append(fit.names[span][: len(traits)])
+    wanted = [i for i, t in enumerate(design.terms) if (t.relationship is not None if term is None else t.name == term)]
+    if not wanted:
+        problem = "No term has a pedigree or a kernel" if term is None else f"There is no random term {term!r}"
+        raise OptionError(f"{problem}. Name the genetic term: {', '.join(t.name for t in design.terms) or 'none'}.")
+    return {
+        f"h2({variances[i][j]})": _ratio(variances[i][j], [own[j] for own in variances])
+        for i in wanted
+        for j in range(len(traits))
+    }
+
+
+def _correlation(covariance: str, first: str, second: str) -> Quantity:
+    return lambda values: values[covariance] / jnp.sqrt(values[first] * values[second])
+
+
+def correlations(fit: "Fit") -> dict[str, Quantity]:
+    out: dict[str, Quantity] = {}
+    for structure, span in spans(design_structures(fit.design)):
+        names = fit.names[span]
+        if isinstance(structure, Unstructured):
+            cells = zip(names, *structure.cells(), strict=True)
+            out |= {f"cor({name})": _correlation(name, names[i], names[j]) for name, i, j in cells if i != j}
+        elif isinstance(structure, CompoundSymmetry | Toeplitz):
+            out |= {f"cor({name})": _ratio(name, [names[0]]) for name in names[1:]}
+        elif isinstance(structure, Autoregressive):
+            out[names[1]] = lambda values, name=names[1]: values[name]  # type: ignore[misc]
+    if not out:
+        raise ModelError("This model has no covariances, and so no correlations.")
+    return out

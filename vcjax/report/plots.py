@@ -1,0 +1,262 @@
+"""Figures of a fit. They are made without pyplot, so no window opens and no global setting changes."""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from vcjax.covariance.arrays import spans
+from vcjax.covariance.assemble import design_structures
+from vcjax.errors import ModelError, OptionError, TooLargeError
+from vcjax.files.write import atomic_write
+from vcjax.inference.checks import AT_OPTIMUM, LIKELIHOOD_METHODS, effects_of
+from vcjax.linalg.compilation import jit
+from vcjax.optimise.space import kinds_of
+from vcjax.report import prediction
+from vcjax.report.summary import printable
+
+if TYPE_CHECKING:
+    from vcjax.report.fit import Fit
+
+KINDS = ("overview", "components", "effects", "residuals", "profile")
+_FORMATS = ("png", "pdf", "svg")
+_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
+_INK, _LIGHT, _GREY = "#1f5c8b", "#a9c8e0", "#777777"
+_MOST_PANELS, _MOST_POINTS, _MOST_LABELS = 12, 5_000, 40
+_PROFILE_FLOPS = 3e9  # up to which the partition's intervals are profile ones
+
+
+class _Part(NamedTuple):
+    title: str
+    panels: list[Callable[[Any], None]]  # each draws on the axes that it is given
+    height: float  # of a row of panels, in inches
+    across: int = 3
+
+
+def check(kind: str, path: Any) -> None:
+    """Raise whatever can be known before there is a fit."""
+    if kind not in KINDS:
+        raise OptionError(f"Unknown plot {kind!r}. Choose from: {', '.join(KINDS)}.")
+    if path is not None and not (isinstance(path, str | os.PathLike) and Path(path).suffix[1:].lower() in _FORMATS):
+        raise OptionError(f"A plot's file name must end in .png, .pdf or .svg, and {path} does not.")
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise OptionError("Plots need matplotlib. Install it with: pip install 'vcjax[plot]'.") from None
+
+
+def _label(text: Any) -> str:
+    """Names come from files: a dollar sign must not start a formula, nor a long name crowd out the picture."""
+    text = printable(str(text))
+    return (text if len(text) <= 40 else f"{text[:19]}…{text[-19:]}").replace("$", "＄")
+
+
+def _thinned(count: int) -> np.ndarray:
+    """Evenly spaced ranks, with all of both tails."""
+    if count <= _MOST_POINTS:
+        return np.arange(count)
+    return np.unique(np.r_[:200, np.linspace(0, count - 1, _MOST_POINTS).astype(int), count - 200 : count])
+
+
+def loads(fit: "Fit", rows: np.ndarray) -> np.ndarray:
+    """For each component, what it is multiplied by in the mean variance of these rows, between unrelated levels."""
+    design, parts = fit.design, list(spans(design_structures(fit.design)))
+    slopes = (term.values[rows] for term in design.terms)
+    moments = [np.tensordot(z, z, ((0, 1), (0, 1))) / len(z) for z in slopes]
+    column = np.zeros(rows.sum(), int) if design.residual is None else design.residual.column[rows]
+    shares = np.bincount(column, None if design.weights is None else 1 / design.weights[rows]) / rows.sum()
+
+    def variance(theta: Any) -> Any:
+        residual = parts[-1][0].entries(theta[parts[-1][1]], *[np.arange(len(shares))] * 2) @ shares
+        return residual + sum(jnp.sum(s.matrix(theta[span]) * m) for (s, span), m in zip(parts, moments, strict=False))
+
+    with jax.enable_x64():
+        gradient = np.asarray(jit(jax.grad(variance))(fit.theta))
+    return np.where(kinds_of([structure for structure, _ in parts]) == "parameter", 0, gradient)
+
+
+def _limits(fit: "Fit", names: list[str]) -> tuple[str, np.ndarray]:
+    """Profile limits where they are cheap; else Satterthwaite's for variances and Wald's for covariances."""
+    if fit.method == "bayes":
+        return "95% posterior intervals", fit.derive({name: lambda c, n=name: c[n] for name in names})[
+            ["lower", "upper"]
+        ].to_numpy()
+    exact = fit.method in LIKELIHOOD_METHODS and fit.engine != "iterative" and fit.result.status in AT_OPTIMUM
+    if exact and fit.n_obs <= 20_000 and len(names) * fit.model.engine.hessian_flops(fit.model.arrays) < _PROFILE_FLOPS:
+        return "95% profile intervals", fit.intervals(names=names)[["lower", "upper"]].to_numpy()
+    if fit.result.covariance is None:
+        return "no intervals", np.full((len(names), 2), np.nan)
+    first, second = (
+        fit.intervals(kind, names=names)[["lower", "upper"]].to_numpy() for kind in ("satterthwaite", "wald")
+    )
+    variance = fit.components["sd"].notna()[names].to_numpy()
+    title = "95% Satterthwaite intervals" + ("" if variance.all() else "; Wald for the rest")
+    return title, np.where(variance[:, None], first, second)
+
+
+def _components(fit: "Fit") -> _Part:
+    traits = fit.design.responses[:_MOST_PANELS]
+    every = np.array([loads(fit, fit.design.trait == trait) for trait in range(len(traits))])
+    used = np.flatnonzero(every.any(axis=0))
+    limits, flags = np.full((len(fit.names), 2), np.nan), fit.components
+    how, limits[used] = _limits(fit, [fit.names[i] for i in used])
+
+    def panel(trait: str, load: np.ndarray) -> Callable[[Any], None]:
+        def draw(axes: Any) -> None:
+            own = np.flatnonzero(load)
+            sizes, ends, at = (
+                (fit.theta * load)[own],
+                np.sort((limits * load[:, None])[own], axis=1),
+                np.arange(len(own)),
+            )
+            reach = 4 * np.abs(sizes).sum()  # a limit may be vastly larger than any estimate
+            shown = np.clip(ends, -reach, reach)
+            axes.barh(at, sizes, 0.6, color=_LIGHT)
+            axes.hlines(at, *shown.T, color=_INK)
+            axes.plot(sizes, at, "o", color=_INK, markersize=4, clip_on=False)
+            axes.plot(shown[ends[:, 1] > reach, 1], at[ends[:, 1] > reach], ">", color=_INK)
+            axes.axvline(0, color=_GREY, linewidth=0.8)
+            marks = np.select([flags["pinned"], flags["boundary"]], [", pinned", ", boundary"], "")
+            shares = sizes / (sizes.sum() or np.nan)
+            axes.set_yticks(
+                at, [f"{_label(fit.names[i])} ({s:.1%}{marks[i]})" for i, s in zip(own, shares, strict=True)]
+            )
+            axes.invert_yaxis()
+            axes.set_xlabel(f"Contribution to the mean variance of {_label(trait)}")
+
+        return draw
+
+    height = 1.1 + 0.3 * np.count_nonzero(every, axis=1).max()
+    return _Part(f"Variance partition ({how})", list(map(panel, traits, every)), min(height, 20), 2)
+
+
+def _effects(fit: "Fit") -> _Part:
+    if not fit.design.terms:
+        raise ModelError("This model has no random effects to plot.")
+    try:
+        tables, how = fit.blups, "± 1.96 standard errors of prediction"
+    except (ModelError, TooLargeError):
+        wide, how = fit.random_effects.items(), "without error variances"
+        tables = {
+            g: t.melt(var_name="effect", value_name="blup", ignore_index=False).assign(se=np.nan) for g, t in wide
+        }
+
+    def panel(name: str, effect: str, table: Any) -> Callable[[Any], None]:
+        def draw(axes: Any) -> None:
+            ranks = _thinned(len(table))
+            shown, few = table.sort_values("blup").iloc[ranks], len(table) <= _MOST_LABELS
+            u, half, many = shown["blup"].to_numpy(), 1.96 * shown["se"].to_numpy(), len(table) > 1000
+            axes.hlines(ranks + 1, u - half, u + half, color=_LIGHT, linewidth=1.8 if few else 0.5, rasterized=many)
+            axes.plot(u, ranks + 1, "o", color=_INK, markersize=3.5 if few else 1.2, rasterized=many)
+            axes.axvline(0, color=_GREY, linewidth=0.8)
+            if few:
+                axes.set_yticks(ranks + 1, [_label(level) for level in shown.index], fontsize=7)
+            else:
+                axes.set_ylabel(f"Rank among {len(table):,} levels")
+            axes.set_title(_label(f"{name}: {effect}"))
+
+        return draw
+
+    every = [(name, *group) for name, table in tables.items() for group in table.groupby("effect", sort=False)]
+    labelled = max((len(table) for *_, table in every if len(table) <= _MOST_LABELS), default=0)
+    return _Part(f"Random effects ({how})", [panel(*item) for item in every], max(2.8, 1.0 + 0.12 * labelled))
+
+
+def _residuals(fit: "Fit") -> _Part:
+    design, mean = fit.design, prediction.explained(fit)
+    variance = prediction.variances(fit)[1][0 if design.residual is None else design.residual.column]
+    if not np.all(variance > 0):
+        raise ModelError("A residual variance is not positive, so there are no scaled residuals to plot.")
+    scaled = (design.y - mean) * np.sqrt((1 if design.weights is None else design.weights) / variance)
+    mean = mean if design.offset is None else mean + design.offset
+
+    def panels(trait: int, name: str) -> list[Callable[[Any], None]]:
+        rows = np.flatnonzero(design.trait == trait)
+        ranks = _thinned(len(rows))
+        shown = rows[np.argsort(scaled[rows])[ranks]]
+        many = len(rows) > 1000
+        dots = {"color": _INK, "markersize": 1.8 if many else 3.5, "markeredgewidth": 0, "rasterized": many}
+
+        def against_fitted(axes: Any, spread: bool = False) -> None:
+            heights = np.sqrt(np.abs(scaled)) if spread else scaled
+            axes.plot(mean[rows], heights[rows], "o", alpha=0.55 if len(rows) < 10_000 else 0.2, **dots)
+            bins = np.array_split(rows[np.argsort(mean[rows])], int(np.clip(len(rows) // 15, 1, 12)))
+            axes.plot([mean[own].mean() for own in bins], [heights[own].mean() for own in bins], color="#c4571a")
+            if not spread:
+                axes.axhline(0, color=_GREY, linewidth=0.8)
+            axes.set(xlabel=f"Fitted {_label(name)}", ylabel="√|scaled residual|" if spread else "Scaled residual")
+
+        def quantiles(axes: Any) -> None:
+            axes.plot(special.ndtri((ranks + 0.5) / len(rows)), scaled[shown], "o", alpha=0.55, **dots)
+            low, high = np.quantile(scaled[rows], [0.25, 0.75])
+            axes.axline((0, (low + high) / 2), slope=(high - low) / 1.349, color=_GREY, linewidth=0.8)
+            axes.set(xlabel="Normal quantile", ylabel="Scaled residual")
+
+        return [against_fitted, quantiles, lambda axes: against_fitted(axes, True)]
+
+    every = [panel for pair in enumerate(design.responses) for panel in panels(*pair)]
+    return _Part("Conditional residuals, with means of bins", every, 2.7)
+
+
+def _profiles(fit: "Fit") -> _Part:
+    table, cut = fit.profile(), special.chdtri(1, 0.05)
+    if not len(table):
+        raise ModelError("No component has a profile to plot.")
+
+    def panel(name: str, curve: Any) -> Callable[[Any], None]:
+        def draw(axes: Any) -> None:
+            axes.plot(curve["value"], curve["deviance"], color=_INK)
+            axes.plot(fit.theta[fit.names.index(name)], 0, "o", color=_INK, markersize=4)
+            axes.axhline(cut, color=_GREY, linestyle="--", linewidth=0.8)
+            axes.set(xlabel=_label(name), ylabel="Rise in −2 log L", ylim=(-0.25, 7))
+
+        return draw
+
+    panels = [panel(*group) for group in table.groupby("name", sort=False)]
+    return _Part(f"{fit.method.upper()} profiles (dashed: the 95% limit)", panels, 2.5, 2 if len(panels) == 4 else 3)
+
+
+def _parts(fit: "Fit", kind: str) -> list[_Part]:
+    if not np.isfinite(fit.theta).all():
+        raise ModelError(f"There is nothing to plot: the fit ended as {fit.status}.")
+    makers = {"components": _components, "effects": _effects, "residuals": _residuals, "profile": _profiles}
+    if kind != "overview":
+        if kind in ("effects", "residuals"):
+            effects_of(fit)
+        return [makers[kind](fit)]
+    parts = [_components(fit)]
+    for maker in (_effects, _residuals):
+        with suppress(ModelError):  # the overview shows what the fit has
+            parts.append(maker(fit))
+    return parts
+
+
+def plot(fit: "Fit", kind: str, path: Any, inputs: Iterable[Any] = ()) -> Any:
+    check(kind, path)
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    parts = _parts(fit, kind)
+    counts = [min(len(part.panels), _MOST_PANELS) for part in parts]
+    rows = [-(-count // part.across) for count, part in zip(counts, parts, strict=True)]
+    heights = [0.3 + count * part.height for count, part in zip(rows, parts, strict=True)]
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=(9.5, sum(heights)), layout="constrained")
+        areas = figure.subfigures(len(parts), 1, height_ratios=heights, squeeze=False)[:, 0]
+        for area, part, count, down in zip(areas, parts, counts, rows, strict=True):
+            left_out = f"; the first {count} of {len(part.panels)} panels" if count < len(part.panels) else ""
+            area.suptitle(part.title + left_out, fontweight="bold")
+            for i, draw in enumerate(part.panels[:count]):
+                axes = area.add_subplot(down, min(count, part.across), i + 1)
+                axes.spines[["top", "right"]].set_visible(False)
+                draw(axes)
+        if path is not None:
+            with atomic_write(path, inputs) as file:
+                figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
+    return figure
