@@ -121,7 +121,8 @@ def _plan(model: Model, method: str, order: Any, adjust: Any, error: Any) -> tup
     nesting = _nesting(model)
     spanned = frozenset(pair for pair, holds in nesting.items() if not is_traced(holds) and holds)
     ranks = tuple(map(ascending.index, range(len(levels))))  # all that matters of the sizes, and so compiled for
-    layout = Layout(number, tuple(range(len(levels))), ranks, spanned, full)
+    sizes = tuple(min(t.size, -(-n // 64) * 64) for t, n in zip(model.arrays.terms, model.n_levels, strict=True))
+    layout = Layout(number, tuple(range(len(levels))), ranks, sizes, spanned, full)
     if order is not None:
         layout = layout._replace(order=_given_order(order, model))
         for i, j in sorted(spanned):
@@ -205,11 +206,11 @@ def run(
     adjust: bool | None = None,
     error: str | None = None,
     truncate: bool = False,
-    probes: int | None = None,
+    se_probes: int | None = None,
 ) -> Result:
     layout, truncate = _plan(model, method, order, adjust, error)[0], options.flag(truncate, "truncate")
     rows = sampling.Rows(model)
-    count = sampling.probe_count(rows.n, None if probes is None else options.whole(probes, "probes", 0))
+    count = sampling.probe_count(rows.n, se_probes)
     probe = rows.padded(np.random.default_rng(0).normal(size=(rows.n, 1)))
     out, forms = _equate(jax.device_put(model.arrays), probe, layout=layout)
     out = jax.device_get(out)

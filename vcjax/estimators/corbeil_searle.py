@@ -110,11 +110,12 @@ def run(model: Model, method: str, context: Context, *, start: Any = None, max_i
     context.progress(f"{steps} iterations")
     u, names = _main_term(model), model.names
     if len(names) == 2:
-        notes = ["With one random term this is Thompson's (1969) iteration. It has no standard errors."]
+        notes = ["With one random term this is Thompson's (1969) iteration."]
     else:
-        notes = [
-            f"{names[u]} is taken as the main effect, and fitted before {names[1 - u]}. The method has no standard errors."
-        ]
+        notes = [f"{names[u]} is taken as the main effect, and fitted before {names[1 - u]}."]
+    notes.append("The method gives no standard errors for the components.")
+    if model.engine.stochastic:
+        notes.append("The iterative engine estimates the traces from random probes, so the estimates vary with seed.")
     if zero := [name for name, value in zip(names, theta, strict=True) if value == 0]:
         notes.append(
             f"The boundary rule was used for {', '.join(zero)}: the iteration drove it to zero or below, so it is held "

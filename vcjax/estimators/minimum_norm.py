@@ -1,6 +1,7 @@
 """MINQUE and the other minimum-norm estimators. docs/quadratic.md describes them and their options."""
 
 import numbers
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -133,7 +134,8 @@ def estimate(
         theta, status, _ = bayes.solve(model.arrays, plan.prior, plan.spread, rows=model.n_rows)
         return report.as_estimate(model, theta, status, 0, truncate)
     out = family.solve(plan.problem, plan.prior, plan.max_iter, variant=plan.variant)
-    return report.as_estimate(model, out.theta, out.status, out.iterations, truncate)
+    found = report.as_estimate(model, out.theta, out.status, out.iterations, truncate)
+    return replace(found, mc_error=out.mc_error) if model.engine.stochastic else found
 
 
 def _forms(rows: sampling.Rows, plan: _Plan, out: Solution) -> sampling.Operator:
@@ -201,11 +203,11 @@ def run(
     beta_covariance: Any = None,
     prior_covariance: Any = None,
     truncate: bool = False,
-    probes: int | None = None,
+    se_probes: int | None = None,
 ) -> Result:
     plan, truncate = _plan(model, method, locals()), options.flag(truncate, "truncate")
     rows, variant = sampling.Rows(model), plan.variant
-    count = sampling.probe_count(rows.n, None if probes is None else options.whole(probes, "probes", 0))
+    count = sampling.probe_count(rows.n, se_probes)
     out: Any
     if plan.spread is None:
         out = jax.device_get(family.solve(plan.problem, plan.prior, plan.max_iter, variant=variant))
@@ -237,7 +239,9 @@ def run(
         return total + 4 * linear @ rows.times(cov, linear.T)
 
     notes = _notes(plan) + ([] if settled else report.probing_note(rows.n, count))
-    details = {"estimator": _title(plan), "prior": dict(zip(model.names, used.tolist(), strict=True))}
+    details: dict[str, Any] = {"estimator": _title(plan), "prior": dict(zip(model.names, used.tolist(), strict=True))}
+    if model.engine.stochastic and plan.spread is None:
+        details["monte_carlo_error"] = out.mc_error.tolist()
     steps = int(out.iterations) if variant.iterate else None
     return report.as_result(
         model, out.theta, status, truncate, sampler if settled or count else None, notes, details, steps

@@ -42,11 +42,11 @@ def require_small(rows: int) -> None:
 
 def _matrices(arrays: Arrays, rows: int) -> Array:
     """The Vᵢ."""
-    terms = [replace(term, kernel=relationship(term), precision=None) for term in arrays.masked().terms]
+    terms = [replace(term, kernel=relationship(term, term.size), precision=None) for term in arrays.masked().terms]
     eye = jnp.eye(len(arrays.y), rows) * (arrays.weights > 0)[:, None]
 
     def matrix(cov: Covariances) -> Array:
-        out = 0 if arrays.residual is None else arrays.residual.matrix(cov.residual, arrays.weights).times(eye)
+        out = 0 * eye if arrays.residual is None else arrays.residual.matrix(cov.residual, arrays.weights).times(eye)
         return sum((t.spread(term_effects(t, G, eye)) for t, G in zip(terms, cov.terms, strict=True)), out)[:rows]
 
     return jax.vmap(matrix)(directions_along(arrays, jnp.eye(sum(s.count for s in arrays.structures))))

@@ -27,6 +27,7 @@ from vcjax.estimators.quadratic.moments import (
     unit_prior,
 )
 from vcjax.estimators.quadratic.truncation import truncated
+from vcjax.likelihood.noise import with_noise
 from vcjax.likelihood.scalars import prepare, residual_direction
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.compilation import jitted
@@ -68,6 +69,7 @@ class Solution(NamedTuple):
     inverse: Array  # of the matrix of the equations
     base: Covariances  # V at the prior
     directions: Covariances  # the D of each component
+    mc_error: Array = 0.0  # of theta, where the engine estimates the traces
 
 
 def default_prior(problem: Problem, origin: bool) -> Array:
@@ -132,18 +134,27 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
     )
 
 
+def _last_step(prior: Array, problem: Problem, variant: Variant) -> Solution:
+    def on(engine: Engine) -> tuple[Array, Solution]:
+        out = _step(prior, problem._replace(engine=engine), variant)
+        return out.theta, out
+
+    _, out, noise = with_noise(on, problem.engine)
+    return out if noise is None else out._replace(mc_error=jnp.sqrt(jnp.diag(noise)))
+
+
 @jitted("variant")
 def solve(problem: Problem, prior: Array | None, max_iter: Array, variant: Variant) -> Solution:
     prior = default_prior(problem, variant.origin) if prior is None else prior
     if variant.structured and problem.patterned is None:
         problem = problem._replace(counts=natural.effect_counts(problem.arrays))
     if not variant.iterate:
-        return _step(prior, problem, variant)
+        return _last_step(prior, problem, variant)
 
     def update(prior: Array, problem: Problem) -> tuple[Array, Array]:
         out = _step(prior, problem, variant)
         return truncated(problem.arrays.structures, out.theta), out.scale
 
     last, status, steps = fixed_point(update, prior, problem, max_iter - 1)
-    out = _step(jnp.where(status == Status.NOT_FINITE, prior, last), problem, variant)
+    out = _last_step(jnp.where(status == Status.NOT_FINITE, prior, last), problem, variant)
     return out._replace(status=jnp.where(out.status == 0, status, out.status), iterations=steps + 1)

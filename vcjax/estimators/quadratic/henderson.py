@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -21,7 +20,8 @@ class Layout(NamedTuple):
 
     method: int
     order: tuple[int, ...]
-    levels: tuple[int, ...]
+    levels: tuple[int, ...]  # each factor's place by its number of levels
+    sizes: tuple[int, ...]  # each term's levels, with less padding than an engine's since dense work cubes it
     spanned: frozenset[tuple[int, int]]  # the (i, j) where the columns of j are known to lie among those of i
     full_error: bool
 
@@ -36,16 +36,16 @@ class White(NamedTuple):
     n_obs: Array
 
 
-def _whiten(arrays: Arrays) -> White:
+def _whiten(arrays: Arrays, sizes: tuple[int, ...]) -> White:
     present = arrays.weights > 0
     root = jnp.sqrt(jnp.where(present, arrays.weights, 1)) * present
     W, factors = standardise(arrays).W * root[:, None], []
     X, y = W[:, :-1], W[:, -1]
     Q = X @ inverse_root(X.T @ X, jnp.sum(X**2, axis=0)).T
-    for term in arrays.terms:
-        kernel, index = relationship(term), term.index[:, 0]
+    for term, size in zip(arrays.terms, sizes, strict=True):
+        kernel, index = relationship(term, size), term.index[:, 0]
         for values in term.values[:, 0].T * root:
-            factors.append(Factor(term.size, index, values, sum_at(term.size, index, values**2), kernel))
+            factors.append(Factor(size, index, values, sum_at(size, index, values**2), kernel))
     return White(y - Q @ (y @ Q), Q, (root / jnp.sqrt(root @ root))[:, None], tuple(factors), arrays.n_obs)
 
 
@@ -123,16 +123,15 @@ def _marginal(white: White, layout: Layout) -> tuple[Marginal, Array, Array]:
             F, H = Q @ root.T, within @ root.T
     forms = Marginal(F, H, mean, factors, whole)
     BF, columns = forms.between(F), []
-    for j, factor in enumerate([*factors, None]):
-        if factor is None:
-            VH, own = H, jnp.array([*(f.rank for f in factors), white.n_obs]) - 1
-        else:
-            own = jnp.array(
-                [*(factor.trace if i == j else f.captured(factor) for i, f in enumerate(factors)), factor.trace]
-            )
-            VH, own = factor.times(H), own - jnp.sum(mean * factor.times(mean))
-        columns.append(own + jnp.tensordot(BF, F @ (H.T @ VH) - 2 * VH, 2))
-    expected = jnp.stack(columns, axis=1)
+
+    def adjustment(VH: Array) -> Array:
+        return jnp.tensordot(BF, F @ (H.T @ VH) - 2 * VH, 2)
+
+    for term in factors:
+        own = jnp.array([*(term.trace if factor is term else factor.captured(term) for factor in factors), term.trace])
+        columns.append(own - jnp.sum(mean * term.times(mean)) + adjustment(term.times(H)))
+    ranks = jnp.array([*(factor.rank for factor in factors), white.n_obs])
+    expected = jnp.stack([*columns, ranks - 1 + adjustment(H)], axis=1)
     if whole is not None:
         expected = expected.at[-1].set(0).at[-1, -1].set(white.n_obs - whole.rank(len(whole.others)))
     return forms, expected, applies
@@ -149,7 +148,7 @@ class Solution(NamedTuple):
 
 
 def equate(arrays: Arrays, probe: Array, layout: Layout) -> tuple[Solution, Sequential | Marginal]:
-    white = _whiten(arrays)
+    white = _whiten(arrays, layout.sizes)
     forms: Sequential | Marginal
     if layout.method == 3:
         (forms, expected), applies = _sequential(white, layout), jnp.bool_(True)
@@ -178,4 +177,4 @@ def solve(arrays: Arrays, switch: Array, layout: Layout, fallback: Layout | None
 
     if fallback is None:
         return under(layout)
-    return jax.lax.cond(switch, lambda: under(fallback), lambda: under(layout))
+    return lax.cond(switch, lambda: under(fallback), lambda: under(layout))

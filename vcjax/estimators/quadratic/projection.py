@@ -12,27 +12,29 @@ from jax import lax
 
 from vcjax import memory
 from vcjax.covariance.arrays import Term
+from vcjax.covariance.roots import MarkerRoot
 from vcjax.errors import TooLargeError
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, pytree, static, sum_at, take
 
-MAX_RELATED = 6_000  # levels of a pedigree or sparse inverse, whose relationship matrix is formed
+MAX_RELATED = 6_400  # levels whose relationship matrix is formed from a pedigree, a sparse inverse or markers
 MAX_DENSE = 12_000  # columns left after absorbing the largest factor
 _TABLE = 8_000_000  # cells up to which a two-way table is quicker than sorting the rows
 _REMEDY = "Use method='minque', which has no such limit."
 
 
-def relationship(term: Term) -> Array | None:
-    """A, densely, or None for independent levels."""
-    if (q := term.precision) is None:
-        return term.kernel
-    if term.size > 1.25 * MAX_RELATED:  # `size` includes the padding
+def relationship(term: Term, size: int) -> Array | None:
+    """A between the first `size` levels, densely, or None for independent levels. Later levels must be padding."""
+    if term.precision is None and not isinstance(term.kernel, MarkerRoot):
+        return None if term.kernel is None else term.kernel[:size, :size]
+    if size > MAX_RELATED:
         raise TooLargeError(
-            f"This estimator needs the relationship matrix itself, and is limited to about {MAX_RELATED:,} related "
-            f"levels. {_REMEDY}"
+            f"This estimator forms the relationship matrix, and is limited to {MAX_RELATED:,} related levels. {_REMEDY}"
         )
-    lower = jnp.zeros((term.size,) * 2).at[q.row, q.column].add(q.value)
+    if (q := term.precision) is None:
+        return term.kernel.times(term.kernel.transposed(jnp.eye(term.size, size)))[:size]
+    lower = jnp.zeros((size, size)).at[q.row, q.column].add(q.value, mode="drop")
     return dense.invert(lower + jnp.tril(lower, -1).T)[0]
 
 

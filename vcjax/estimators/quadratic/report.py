@@ -50,11 +50,11 @@ def probing_note(rows: int, count: int) -> list[str]:
     if count:
         return [
             f"The standard errors come from {count} random trace probes, and are themselves uncertain by up to about "
-            f"{100 / np.sqrt(2 * count):.0f}%. probes={rows} makes them exact."
+            f"{100 / np.sqrt(2 * count):.0f}%. se_probes={rows} makes them exact."
         ]
     if rows <= sampling.PROBED_ROWS:
         return []
-    return [f"Standard errors are left out above {sampling.PROBED_ROWS:,} rows. probes=256 estimates them."]
+    return [f"Standard errors are left out above {sampling.PROBED_ROWS:,} rows. se_probes=256 estimates them."]
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:

@@ -14,7 +14,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
+from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines.base import Engine
+from vcjax.estimators.quadratic import options
 from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
@@ -37,8 +39,15 @@ def _solve(arrays: Arrays, engine: Engine, cov: Covariances, columns: Array) -> 
     return jax.grad(half)(columns)
 
 
+@jitted()
+def _through_markers(root: MarkerRoot, x: Array) -> Array:
+    return root.times(root.transposed(x))
+
+
 def _relate(term: Term) -> Operator:
     """x → Ax."""
+    if isinstance(term.kernel, MarkerRoot):
+        return lambda x: np.asarray(_through_markers(term.kernel, x))
     if (q := term.precision) is None:
         return (lambda x: x) if term.kernel is None else np.asarray(term.kernel).dot
     lower = sparse.csc_array((q.value, (q.row, q.column)), shape=(term.size,) * 2)
@@ -110,7 +119,7 @@ class Rows:
 def probe_count(rows: int, probes: int | None) -> int:
     """How many columns to use. As many as there are rows is exact, and zero leaves the covariance out."""
     if probes is not None:
-        return min(probes, rows)
+        return min(options.whole(probes, "se_probes", 0), rows)
     return rows if rows <= EXACT_ROWS else _PROBES if rows <= PROBED_ROWS else 0
 
 
