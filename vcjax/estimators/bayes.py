@@ -55,7 +55,7 @@ def _settings(
             "The Bayesian estimator has priors for variances and for unstructured covariances, and this model has "
             "another structure. Use method='reml', or your own prior with vcjax.loglik."
         )
-    if model.engine_name == "iterative":
+    if model.engine.stochastic:
         raise ModelError(
             "The exact posterior needs the exact likelihood, and the iterative engine only estimates it. Use another "
             "engine, or method='reml' or 'method-r'."

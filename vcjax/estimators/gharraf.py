@@ -54,7 +54,7 @@ def _settings(model: Model, prior: Any, scheme: Any) -> tuple[priors.Gamma, Any]
         )
     if settings.choice(scheme, "scheme", ("plug-in", "first")) == "plug-in":
         return priors.read(prior, model, (0, 0)), _plug_in
-    if len(model.names) - 1 not in _NODES or model.engine_name == "iterative":
+    if len(model.names) - 1 not in _NODES or model.engine.stochastic:
         raise ModelError(
             f"The first scheme integrates the exact likelihood numerically, over at most {max(_NODES)} random "
             "components and not on the iterative engine. Use method='bayes' or 'reml'."

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects
 from vcjax.likelihood.scalars import residual_direction
@@ -96,8 +97,8 @@ def column_sizes(term: Term, weights: Array) -> tuple[Array, Array]:
 
 
 def kernel_size(term: Term, weights: Array) -> Array:
-    """The mean diagonal of the term's kernel over the rows; one without a kernel."""
-    if term.kernel is None:
+    """The mean diagonal of the term's kernel over the rows; one without a kernel, or for scaled genotypes."""
+    if term.kernel is None or isinstance(term.kernel, MarkerRoot):
         return 1.0
     return weights @ jnp.mean(jnp.abs(take(jnp.diag(term.kernel), term.index)), axis=1) / jnp.sum(weights)
 

@@ -33,7 +33,7 @@ _MESSAGES = {
 
 class _Plan(NamedTuple):
     problem: median.Problem
-    count: int
+    number: int  # of sub-samples
     procedure: Procedure
     warm: bool
 
@@ -58,7 +58,7 @@ def estimate(
 ) -> Estimate:
     choose.has_blocks(model)
     plan = _plan(model, *select(model, subsamples, fraction, seed), procedure, fix)
-    out, evaluations = median.estimate(plan.problem, count=plan.count, procedure=plan.procedure, warm=plan.warm)
+    out, evaluations = median.estimate(plan.problem, count=plan.number, procedure=plan.procedure, warm=plan.warm)
     return Estimate(out.theta, out.status, jnp.full_like(out.theta[0], jnp.nan), evaluations)
 
 
@@ -66,14 +66,14 @@ def _solve(plan: _Plan, progress: Callable[[str], None]) -> tuple[median.Outcome
     """`median.estimate`, a few sub-samples at a time so that it can be watched and interrupted."""
     problem, parts = jax.device_put(plan.problem), []
     start, chunk = np.full(plan.procedure.width(problem.arrays), np.nan), 1 if plan.warm else 16
-    for first in range(0, plan.count, chunk):
-        which = np.minimum(np.arange(first, first + chunk), plan.count - 1)
+    for first in range(0, plan.number, chunk):
+        which = np.minimum(np.arange(first, first + chunk), plan.number - 1)
         start, roots = jax.device_get(
             median.solve_each(problem, which, start, procedure=plan.procedure, warm=plan.warm)
         )
         parts.append(roots)
-        progress(f"sub-sample {which[-1] + 1} of {plan.count}")
-    roots = jax.tree.map(lambda *x: np.concatenate(x)[: plan.count], *parts)
+        progress(f"sub-sample {which[-1] + 1} of {plan.number}")
+    roots = jax.tree.map(lambda *x: np.concatenate(x)[: plan.number], *parts)
     return jax.device_get(median.conclude(problem, roots, procedure=plan.procedure)), roots
 
 
@@ -85,7 +85,7 @@ def _closed_form(problem: median.Problem) -> oneway.Balanced:
 def _balanced_details(model: Model, plan: _Plan, out: median.Outcome, level: float, fraction: float) -> dict[str, Any]:
     """What the theory of the balanced one-way model adds."""
     arrays, source, details = model.arrays, plan.problem.source, {}
-    if plan.count == 1 and plan.procedure.name == "closed-form":
+    if plan.number == 1 and plan.procedure.name == "closed-form":
         form = jax.device_get(_closed_form(plan.problem))
         if plan.procedure.gives_ratios:
             slope = form.B.item()
@@ -102,7 +102,7 @@ def _balanced_details(model: Model, plan: _Plan, out: median.Outcome, level: flo
     else:
         sizes = {int(np.clip(n * fraction + 1e-4, 1, n - 1))}
     if len(sizes) == 1 and 0 < out.value[0] < 1:
-        details["large_sample"] = uncertainty.large_sample(float(out.value[0]), k, n, sizes.pop(), plan.count)
+        details["large_sample"] = uncertainty.large_sample(float(out.value[0]), k, n, sizes.pop(), plan.number)
     group = np.asarray(arrays.terms[0].index)[: model.n_rows, 0]
     return details | {"exact_interval": uncertainty.exact_interval(np.asarray(model.y), group, level)}
 
@@ -133,23 +133,26 @@ def _intervals(names: tuple[str, ...], draws: np.ndarray, level: float, one_way:
 
 def _describe(model: Model, plan: _Plan, out: median.Outcome, roots: Root) -> tuple[list[str], dict[str, Any]]:
     solved, ratios = roots.status == Status.CONVERGED, plan.procedure.gives_ratios
-    names = model.names[: roots.value.shape[1]]
-    values: Array = np.where(solved[:, None], roots.value, np.nan)
+    names = model.names
+    values: Array = np.where(solved[:, None], out.each, np.nan)
     details: dict[str, Any] = {
-        "subsamples": plan.count,
+        "subsamples": plan.number,
         "subsamples_failed": int(np.sum(~solved)),
         "subsamples_on_boundary": int(np.sum(solved & roots.edge.any(axis=1))),
         "subsample_estimates": dict(zip(names, values.T, strict=True)),
     }
-    notes = [f"Method R: {f'the median over {plan.count} sub-samples' if plan.count > 1 else 'one sub-sample'}."]
+    notes = [f"Method R: {f'the median over {plan.number} sub-samples' if plan.number > 1 else 'one sub-sample'}."]
     if solved.sum() > 1:
         spread = np.quantile(values[solved], [0.25, 0.5, 0.75], axis=0).T
         index = pd.Index(names, name="name")
         details["subsample_spread"] = pd.DataFrame(spread, index, ["lower quartile", "median", "upper quartile"])
-        notes[0] += f" Their spread{', given as σ²/(σ² + σe²),' if ratios else ''} is not a standard error."
+        given = ", given as shares of the total variance," if ratios else ""
+        notes[0] += f" Their spread{given} is not a standard error."
     if not solved.all():
-        notes.append(f"Left out of the median: {np.sum(~solved)} of {plan.count} sub-samples, with no admissible root.")
-    if ratios and np.any(out.value == 1):
+        notes.append(
+            f"Left out of the median: {np.sum(~solved)} of {plan.number} sub-samples, with no admissible root."
+        )
+    if ratios and out.value[-1] == 0:
         notes.append(
             "The slope stays above one however small the residual variance, so that is given as zero, and the other "
             "components share the variance that the fixed effects leave."

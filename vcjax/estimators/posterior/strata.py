@@ -62,7 +62,7 @@ def find(arrays: Arrays, centred: gls.Centred) -> Strata:
     rotation = lapack.eigh(jnp.tensordot(rng.uniform(1, 2, len(sizes)) / sizes, small, 1))[1]
     T = jnp.diagonal(rotation.T @ small @ rotation, axis1=1, axis2=2)
     errors = jnp.sum((images @ rotation - (basis @ rotation) * T[:, None, :]) ** 2, axis=(1, 2))
-    T = jnp.where(T.T > tolerance * sizes, T.T, 0)
+    T = jnp.where(tolerance * sizes < T.T, T.T, 0)
     inverse = lapack.lu_inverse(T)[0]
     traces = [jnp.sum((root * t.values[:, 0]) ** 2) - jnp.sum(t.collect(root * X) ** 2) for t in terms]
     df = jnp.stack([*traces, centred.df]) @ inverse

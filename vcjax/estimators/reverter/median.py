@@ -10,7 +10,7 @@ from vcjax.covariance.arrays import Arrays, spans
 from vcjax.engines.base import Engine
 from vcjax.estimators import gls
 from vcjax.estimators.reverter.procedure import Case, Procedure, Root, scales, unsolved
-from vcjax.estimators.reverter.ratios import to_ratios
+from vcjax.estimators.reverter.ratios import limits, to_ratios
 from vcjax.estimators.reverter.subsamples import Drawn, Given
 from vcjax.linalg import lapack
 from vcjax.linalg.compilation import jitted
@@ -31,7 +31,8 @@ class Problem(NamedTuple):
 class Outcome(NamedTuple):
     theta: Array
     usable: Array  # θ, but with a residual variance just above zero where it is zero
-    value: Array  # the median itself
+    each: Array  # for each sub-sample: θ, or for variances alone their shares of the total
+    value: Array  # the median of those
     status: Array
 
 
@@ -47,7 +48,7 @@ def solve_each(problem: Problem, which: Array, start: Array, procedure: Procedur
     return lax.scan(one, start, which)
 
 
-def _middle(roots: Root) -> tuple[Array, Array]:
+def _middle(roots: Root, each: Array) -> tuple[Array, Array]:
     """For each value, the two sub-samples in the middle of those that were solved; and the status of the whole."""
     solved = roots.status == Status.CONVERGED
     counts = jnp.sum(roots.status[:, None] == jnp.arange(len(Status)), axis=0)
@@ -55,20 +56,27 @@ def _middle(roots: Root) -> tuple[Array, Array]:
     # Solves fail where the equations are hardest, so the rest would not be a fair sample.
     status = jnp.where(counts[Status.SOLVE_FAILED] > 0, Status.SOLVE_FAILED, status)
     kept = solved | (~jnp.any(solved) & (roots.status == Status.STALLED))
-    order, n = jnp.argsort(jnp.where(kept[:, None], roots.value, jnp.inf), axis=0), jnp.sum(kept)
+    order, n = jnp.argsort(jnp.where(kept[:, None], each, jnp.inf), axis=0), jnp.sum(kept)
     return order[jnp.stack([jnp.maximum(n - 1, 0) // 2, n // 2])], status
 
 
-def _scaled(value: Array, arrays: Arrays, engine: Engine) -> tuple[Array, Array]:
-    """Components from ratios, with σe² = yᵀPy / (n − rank X) on all the records."""
+def _shares(value: Array, arrays: Arrays, engine: Engine) -> Array:
+    """Unlike the ratios, these stay apart from each other where a sub-sample has no residual variance."""
     units, loads = scales(arrays)
-    ratios = jnp.append(to_ratios(value, units, loads), 1)
+    parts = jnp.append(to_ratios(value, units, limits(loads, engine)[1]) * units, jnp.where(jnp.any(value == 1), 0, 1))
+    return parts / jnp.sum(parts)
+
+
+def _scaled(shares: Array, arrays: Arrays, engine: Engine) -> tuple[Array, Array]:
+    """Components in these proportions, with σe² = yᵀPy / (n − rank X) on all the records."""
+    (units, loads), top = scales(arrays), shares[-1] == 0
+    parts = shares[:-1] / units
+    ratios = jnp.append(parts / jnp.where(top, jnp.max(parts / limits(loads, engine)[1]), shares[-1]), 1)
     _, residual, total = gls.summarise(ratios, arrays, engine)
     # With no residual variance that rule gives infinite components, so they share the total variance instead.
     sizes = [gls.kernel_size(term, arrays.weights) * jnp.ones(term.structure.size) for term in arrays.terms]
-    top = jnp.any(value == 1)
-    shared = total / (ratios[:-1] @ (units * jnp.concatenate(sizes)) * jnp.sum(arrays.weights) / arrays.n_obs)
-    usable = ratios * jnp.where(top, shared, residual)
+    spread = ratios[:-1] @ (units * jnp.concatenate(sizes)) * jnp.sum(arrays.weights) / arrays.n_obs
+    usable = ratios * jnp.where(top, total / jnp.where(top, spread, 1), residual)
     return usable.at[-1].multiply(jnp.where(top, 0, 1)), usable
 
 
@@ -80,12 +88,16 @@ def _is_definite(theta: Array, arrays: Arrays) -> Array:
 @jitted("procedure")
 def conclude(problem: Problem, roots: Root, procedure: Procedure) -> Outcome:
     """Only the sub-samples in the middle are differentiated."""
-    middle, status = _middle(roots)
-    arrays, size = problem.arrays, middle.shape[1]
+    arrays = problem.arrays
+
+    def reported(value: Array) -> Array:
+        return _shares(value, arrays, problem.engine) if procedure.gives_ratios else value
 
     def followed(i: Array) -> Array:
-        return procedure.follow(jax.tree.map(lambda x: x[i], roots), problem.case(i))
+        return reported(procedure.follow(jax.tree.map(lambda x: x[i], roots), problem.case(i)))
 
+    each = jax.vmap(reported)(roots.value)
+    (middle, status), size = _middle(roots, each), each.shape[1]
     value = jnp.mean(jnp.diagonal(lax.map(followed, middle.ravel()).reshape(2, size, size), axis1=1, axis2=2), axis=0)
     if procedure.gives_ratios:
         theta, usable = _scaled(value, arrays, problem.engine)
@@ -98,7 +110,7 @@ def conclude(problem: Problem, roots: Root, procedure: Procedure) -> Outcome:
     status = jnp.where(gls.centre(arrays).variance == 0, Status.DEGENERATE, status).astype(jnp.int32)
     known = jnp.any((roots.status == Status.CONVERGED) | (roots.status == Status.STALLED))
     blank = jnp.where(known & (status != Status.DEGENERATE), 0, jnp.nan)
-    return Outcome(theta + blank, usable + blank, value + blank, status)
+    return Outcome(theta + blank, usable + blank, each, value + blank, status)
 
 
 @jitted("count", "procedure", "warm")

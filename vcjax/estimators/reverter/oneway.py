@@ -29,7 +29,7 @@ def is_one_way(arrays: Arrays) -> Array:
     """Whether the values are too, with no weights. It works on NumPy arrays as well as traced ones."""
     t = n_traits(arrays)
     X, z, w = (by_record(x, t) for x in (arrays.X, arrays.terms[0].values[:, 0], arrays.weights))
-    alike = (X == X[0]).all(axis=(1, 2)) & (z == np.eye(t)).all(axis=(1, 2)) & (w == 1).all(axis=1)
+    alike = (X[0] == X).all(axis=(1, 2)) & (z == np.eye(t)).all(axis=(1, 2)) & (w == 1).all(axis=1)
     return (alike | (w == 0).all(axis=1)).all() & is_complete(arrays)
 
 

@@ -30,7 +30,7 @@ class Case(NamedTuple):
 
 
 class Root(NamedTuple):
-    value: Array  # what the median is taken of
+    value: Array  # see `Procedure`
     status: Array
     edge: Array  # for each value, whether it is on the boundary
     evaluations: Array
@@ -79,7 +79,7 @@ def root(value: Array, status: Array, edge: Array, evaluations: Array = 0) -> Ro
 
 def unsolved(engine: Engine) -> Status:
     """What a solution that is not finite means."""
-    return Status.SOLVE_FAILED if engine.name == "iterative" else Status.NOT_FINITE
+    return Status.SOLVE_FAILED if engine.stochastic else Status.NOT_FINITE
 
 
 class Regression(NamedTuple):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from vcjax.engines.base import Engine
 from vcjax.estimators.reverter.procedure import (
     RUNNING,
     Case,
@@ -38,15 +39,15 @@ class _State(NamedTuple):
     count: Array
 
 
-def limits(loads: Array) -> tuple[Array, Array]:
-    """The ratios that stand for zero and for infinity. Beyond them the sign of r − 1 is lost to rounding."""
+def limits(loads: Array, engine: Engine) -> tuple[Array, Array]:
+    """The ratios that stand for zero and for infinity. Beyond them the sign of r − 1 is lost in the solves' errors."""
     eps = jnp.finfo(loads.dtype).eps
-    return eps**0.5 / loads, eps**-0.36 / loads
+    return eps**0.5 / loads, eps ** (-0.2 if engine.stochastic else -0.36) / loads
 
 
-def to_ratios(value: Array, units: Array, loads: Array) -> Array:
+def to_ratios(value: Array, units: Array, highest: Array) -> Array:
     """From γ/(1 + γ), free of units, to a finite γ."""
-    return jnp.where(value < 1, value / jnp.where(value < 1, 1 - value, 1) / units, limits(loads)[1])
+    return jnp.where(value < 1, value / jnp.where(value < 1, 1 - value, 1) / units, highest)
 
 
 def _excess(out: Regression) -> tuple[Array, Array]:
@@ -54,20 +55,22 @@ def _excess(out: Regression) -> tuple[Array, Array]:
     return cross / own - 1, own
 
 
-def _newton(matrix: Array, excess: Array) -> tuple[Array, Array]:
-    """Solve by elimination, raising any pivot that would give a long step or one against the sign of r − 1.
+def _least_pivot(excess: Array) -> Array:
+    return jnp.abs(excess) / jnp.where(excess > 0, jnp.expm1(_LONGEST), 1.0) + jnp.finfo(excess.dtype).tiny ** 0.5
 
-    A pivot is the rate at which one r falls while the earlier equations are kept solved. If none had to be raised,
-    each r crosses one from above, as it must at a true root.
+
+def _newton(matrix: Array, excess: Array) -> tuple[Array, Array]:
+    """The relative change in g, by elimination, and whether every pivot was safely positive.
+
+    A pivot is the rate at which one r falls while the earlier equations are kept solved. If all are positive, each r
+    crosses one from above, as it must at a true root. If not, each ratio just moves as its own r − 1 says.
     """
     rows, sound = list(jnp.concatenate([matrix, excess[:, None]], axis=1)), jnp.array(True)
     for j in range(len(rows)):
-        least = jnp.abs(rows[j][-1]) / jnp.where(rows[j][-1] > 0, jnp.expm1(_LONGEST), 1.0)
-        pivot = jnp.maximum(rows[j][j], least + jnp.finfo(matrix.dtype).tiny ** 0.5)
-        sound &= pivot == rows[j][j]
-        unit = rows[j].at[j].set(pivot) / pivot
+        sound &= rows[j][j] > _least_pivot(rows[j][-1])
+        unit = rows[j] / rows[j][j]
         rows = [unit if i == j else row - row[j] * unit for i, row in enumerate(rows)]
-    return jnp.stack(rows)[:, -1], sound
+    return jnp.where(sound, jnp.stack(rows)[:, -1], excess / jnp.maximum(jnp.diag(matrix), _least_pivot(excess))), sound
 
 
 def _is_flat(slope: Array) -> Array:
@@ -80,13 +83,15 @@ def _is_flat(slope: Array) -> Array:
 class Ratios(Procedure):
     def equations(self, value: Array, case: Case) -> Array:
         units, loads = scales(case.arrays)
-        ratios = jnp.where(value > 0, to_ratios(value, units, loads), limits(loads)[0])
+        lowest, highest = limits(loads, case.engine)
+        ratios = jnp.where(value > 0, to_ratios(value, units, highest), lowest)
         return _excess(regression(case)[0](jnp.append(ratios, 1)))[0]
 
     def solve(self, case: Case, start: Array) -> Root:
         (at, whole), (units, loads) = regression(case), scales(case.arrays)
-        low, high = (jnp.log1p(limit * loads) for limit in limits(loads))
+        low, high = (jnp.log1p(limit * loads) for limit in limits(loads, case.engine))
         eps = jnp.finfo(loads.dtype).eps
+        tolerance = max(eps**0.33, 1e-3 if case.engine.stochastic else 0)  # the last step leaves about its square
 
         def excess(x: Array) -> tuple[Array, tuple[Array, Array]]:
             out = _excess(at(jnp.append(jnp.expm1(x) / loads, 1)))
@@ -103,7 +108,7 @@ class Ratios(Procedure):
             back = step @ state.last < 0
             radius = jnp.where(back, jnp.max(jnp.abs(state.last)) / 2, jnp.minimum(1.4 * state.radius, _LONGEST))
             length = jnp.max(jnp.abs(step))
-            done = sound & (jnp.max(jnp.abs(change)) < eps**0.33)
+            done = sound & (jnp.max(jnp.abs(change)) < tolerance)
             step = jnp.where(done | (length <= radius), step, step * radius / length)
             vanished = jnp.any(own * loads / jnp.expm1(-x) ** 2 <= eps**1.3 * whole.variance * whole.df)  # ũ = 0
             status = jnp.select(
@@ -115,7 +120,7 @@ class Ratios(Procedure):
             return _State(moved, step, radius, status.astype(jnp.int32), state.count + 1)
 
         usable = (start > 0) & (start < 1)
-        x = jnp.log1p(to_ratios(jnp.where(usable, start, 0.5), units, loads) * loads)
+        x = jnp.log1p(to_ratios(jnp.where(usable, start, 0.5), units, 0) * loads)
         x = jnp.where(usable, x, jnp.clip(x, 0.1, high / 2))
         state = _State(x, jnp.zeros_like(x), jnp.asarray(_LONGEST, x.dtype), jnp.int32(RUNNING), jnp.int32(0))
         state = lax.while_loop(lambda state: state.status == RUNNING, turn, state)
