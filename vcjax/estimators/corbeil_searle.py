@@ -35,6 +35,11 @@ class _Data(NamedTuple):
     traces: Array  # tr(P₀Vᵢ), which for the residual is n − p
 
 
+def _is_exact(theta: Array, data: _Data) -> Array:
+    """Whether the residual variance is lost in the rounding of the sums of squares."""
+    return theta[-1] * data.traces[-1] <= jnp.finfo(theta.dtype).eps ** 0.85 * data.q
+
+
 def _step(theta: Array, data: _Data, u: int) -> tuple[Array, Array]:
     prepared, traces, v = data.prepared, data.traces, 1 - u
 
@@ -53,7 +58,8 @@ def _step(theta: Array, data: _Data, u: int) -> tuple[Array, Array]:
     residual_share = new[-1] * traces[-1] / traces
     eps = jnp.finfo(theta.dtype).eps
     vanished = (theta == 0) | ((new < theta) & (new < eps**0.55 * residual_share))
-    return jnp.where(vanished, 0, new), new + eps**0.25 * residual_share
+    scale = jnp.where(_is_exact(new, data), jnp.inf, new + eps**0.25 * residual_share)  # nothing more can be learnt
+    return jnp.where(vanished, 0, new), scale
 
 
 @jitted("u")
@@ -66,14 +72,15 @@ def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array,
     traces, q = jax.grad(lambda theta: scalars(at_zero, arrays.covariances(theta), True)[:2], has_aux=True)(origin)
     found = moments.moments(lax.stop_gradient(at_zero), base, moments.directions_along(arrays, jnp.eye(k)), k, True)
     singular = moments.regular_inverse(found.absorbed, found.scale)[1]
-    start = jnp.ones(k) if start is None else start
+    start, data = jnp.ones(k) if start is None else start, _Data(prepared, q, traces)
     theta, status, steps = fixed_point(
         lambda theta, data: _step(theta, data, u),
         start / start[-1] * q / traces[-1],
-        _Data(prepared, q, traces),
+        data,
         jnp.where(singular, 0, max_iter),
     )
-    status = jnp.select([singular, q <= 0], [Status.NOT_IDENTIFIABLE, Status.DEGENERATE], status).astype(jnp.int32)
+    exact = (q <= 0) | _is_exact(theta, data)
+    status = jnp.select([singular, exact], [Status.NOT_IDENTIFIABLE, Status.DEGENERATE], status).astype(jnp.int32)
     return jnp.where(singular, jnp.nan, theta), status, steps
 
 

@@ -49,7 +49,7 @@ def probing_note(rows: int, count: int) -> list[str]:
         return []
     if count:
         return [
-            f"The standard errors come from {count} random trace probes, and are themselves uncertain by up to about "
+            f"The standard errors come from {count} random trace probes, and their own standard error is at most about "
             f"{100 / np.sqrt(2 * count):.0f}%. se_probes={rows} makes them exact."
         ]
     if rows <= sampling.PROBED_ROWS:
