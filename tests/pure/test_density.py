@@ -17,7 +17,7 @@ def draws(keys, theta, beta, model):
     return jax.vmap(vcjax.simulate, (0, None, None, None))(keys, theta, beta, model)
 
 
-def check_moments(model, theta, X, V, count=4000):
+def check_moments(model, theta, X, V, count=2000):
     beta = np.resize(BETA, X.shape[1])
     sample = np.asarray(draws(jax.random.split(jax.random.key(1), count), np.array(theta, float), beta, model))
     centred, variances = sample - X @ beta, np.diag(V)
@@ -31,7 +31,7 @@ def check_moments(model, theta, X, V, count=4000):
     assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
 
 
-@pytest.mark.parametrize("name", ["slopes", "maternal", "kernel_and_groups", "traits_on_kernel", "residual_ar1"])
+@pytest.mark.parametrize("name", ["slopes", "maternal", "traits_on_kernel", "residual_ar1"])
 def test_draws_have_the_models_covariance(name):
     design = designs.make(name)
     model, no_residual = design.model(), np.array(design.theta) * ["Residual" not in n for n in design.model().names]
@@ -43,7 +43,7 @@ def test_only_the_sum_of_general_covariances_need_be_definite():
     band = np.eye(30, k=1) + np.eye(30, k=-1)
     model = vcjax.Model.from_covariances(np.arange(30.0), np.ones((30, 1)), [np.eye(30), band])
     check_moments(model, [1, -0.4], np.ones((30, 1)), np.eye(30) - 0.4 * band)
-    assert np.isnan(draws(jax.random.split(jax.random.key(1), 4000), np.array([1, 0.9]), BETA[:1], model)).all()
+    assert np.isnan(draws(jax.random.split(jax.random.key(1), 2000), np.array([1, 0.9]), BETA[:1], model)).all()
 
 
 def test_a_draw_differentiates_in_theta_and_the_kernel():

@@ -1,0 +1,54 @@
+"""The traced paths lower for CUDA, with no host callback and no call that only a CPU has. Nothing is run."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import vcjax
+from vcjax.estimators.base import METHODS
+
+RNG = np.random.default_rng(0)
+GROUP, OTHER, Y = np.arange(240) % 80, np.arange(240) % 7, RNG.normal(size=240)
+KERNEL = np.cov(RNG.normal(size=(80, 200)))
+
+
+def make(engine):
+    first = vcjax.RandomTerm(GROUP, kernel=KERNEL if engine in ("spectral", "bordered") else None)
+    terms = [first] if engine == "spectral" else [first, OTHER]
+    return vcjax.Model.from_arrays(Y, np.ones((240, 1)), terms, engine=engine.replace("bordered", "elimination"))
+
+
+def check_lowers(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    targets = set(re.findall(r"custom_call @([\w.$]+)", text))
+    assert not {target for target in targets if not re.match(r"cu(solver|blas|sparse)?_", target)}
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+
+
+def test_the_check_would_notice_a_callback():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        check_lowers(lambda x: jax.pure_callback(np.sin, x, x), 1.0)
+
+
+@pytest.mark.parametrize("engine", ["elimination", "bordered", "dense", "spectral", "iterative"])
+def test_the_likelihood_its_gradient_and_the_fit(engine):
+    def everything(theta, model):
+        draw = vcjax.simulate(jax.random.key(0), theta, np.ones(1), model)
+        return jax.value_and_grad(vcjax.loglik)(theta, model), vcjax.estimate(model), draw
+
+    model = make(engine)
+    check_lowers(everything, np.ones(len(model.names)), model)
+
+
+# The four ANOVA methods never call an engine. Gharraf's refuses a kernel, and the posterior needs an exact engine.
+ON_EACH = {"minque": "", "minqe": "", "corbeil-searle": "", "method-r": "", "gharraf": "spectral", "bayes": "iterative"}
+
+
+@pytest.mark.parametrize("engine", ["elimination", "dense", "spectral", "iterative"])
+def test_the_other_estimators(engine):
+    methods = [method for method in METHODS if method not in ("reml", "ml")]
+    methods = [m for m in methods if (ON_EACH[m] != engine if m in ON_EACH else engine == "elimination")]
+    model = make(engine)
+    check_lowers(lambda y: [vcjax.estimate(model.with_response(y), method) for method in methods], Y)
