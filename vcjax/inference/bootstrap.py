@@ -12,7 +12,7 @@ from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.pure.density import simulate
 
-_BATCH_BYTES = 5e8
+_BATCH_BYTES = 2e9
 
 
 @jitted("method", "algorithm", "fix")
@@ -28,13 +28,19 @@ def _replicates(
     return jax.vmap(replicate)(numbers)
 
 
+def _batch_limit(model: Model) -> int:
+    """Roughly how many replicates fit in memory together."""
+    elements = sum(np.size(leaf) for leaf in jax.tree.leaves(model))
+    if model.engine_name != "spectral":  # each has its own dense factor, whose order the cost of a Hessian tells
+        elements += (model.engine.hessian_flops(model.arrays) / 4) ** (2 / 3) / 10
+    return max(int(min(_BATCH_BYTES, memory.budget() / 2) / (8 * elements * (10 + 2 * len(model.names)))), 1)
+
+
 def bootstrap(
     model: Model, theta: np.ndarray, method: str, algorithm: str, fix: Mapping[str, float], draws: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The estimates and the status of each replicate. Those that do not fit in memory together go in equal batches."""
-    each = sum(np.size(leaf) for leaf in jax.tree.leaves(model)) * 8.0 * (10 + 2 * len(theta))
-    each += 24.0 * (model.engine.hessian_flops(model.arrays) / 4) ** (2 / 3) * (model.engine_name == "dense")
-    batches = int(np.ceil(draws / max(min(_BATCH_BYTES, memory.budget() / 2) // each, 1)))
+    batches = -(-draws // _batch_limit(model))
     numbers = np.arange(batches * -(-draws // batches), dtype=np.uint32).reshape(batches, -1)
     model, options = jax.device_put(model), {"method": method, "algorithm": algorithm, "fix": tuple(fix.items())}
     found = [jax.device_get(_replicates(np.int64(seed), batch, theta, model, **options)) for batch in numbers]

@@ -13,7 +13,6 @@ from vcjax.covariance.assemble import design_structures
 from vcjax.covariance.structures import Autoregressive, CompoundSymmetry, Diagonal, Toeplitz, Unstructured
 from vcjax.errors import ModelError, OptionError
 from vcjax.inference import expression, intervals
-from vcjax.linalg.compilation import jit
 from vcjax.linalg.tools import Array
 from vcjax.optimise.space import position
 from vcjax.report import uncertainty
@@ -103,8 +102,9 @@ def derive(fit: "Fit", given: Any, interval: str | None, level: float, draws: in
 
         try:
             with jax.enable_x64():
-                estimate, gradient = jax.device_get(jit(jax.value_and_grad(function))(fit.theta))
-                values = None if sample is None else np.asarray(jit(jax.vmap(function))(sample))
+                # Not under jit: each new function would be compiled afresh, while its few operations are compiled once.
+                estimate, gradient = jax.device_get(jax.value_and_grad(function)(fit.theta))
+                values = None if sample is None else np.asarray(jax.vmap(function)(sample))
         except _UNTRACEABLE:
             raise OptionError(
                 f"The function for {label!r} cannot be differentiated. Write it with jax.numpy, not with numpy or "

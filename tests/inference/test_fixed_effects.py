@@ -1,0 +1,224 @@
+"""Degrees of freedom, contrasts and type III tables, against lmerTest, pbkrtest and dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from oracle import Oracle, same, unstructured
+from scipy import stats
+
+import vcjax
+from vcjax.inference import freedom, local
+
+SLOPES = "Reaction ~ Days + (Days | Subject)"
+
+
+def dense_satterthwaite(oracle, kind="observed", free=slice(None)):
+    Phi, B = oracle.beta_covariance, oracle.beta_covariance @ oracle.X.T @ oracle.Vi
+    gradients = np.array([np.diag(B @ D @ B.T) for D in oracle.slopes])[free]
+    W = np.linalg.inv(oracle.information(kind)[free][:, free])
+    return 2 * np.diag(Phi) ** 2 / np.einsum("ip,ij,jp->p", gradients, W, gradients)
+
+
+def dense_kenward_roger(oracle):
+    """The adjusted standard errors, from the P and Q matrices of the method's definition."""
+    Phi, ViX, W = oracle.beta_covariance, oracle.Vi @ oracle.X, np.linalg.inv(oracle.information("expected"))
+    sides = [D @ ViX for D in oracle.slopes]
+    total = sum(
+        W[i, j] * (a.T @ oracle.Vi @ b - a.T @ ViX @ Phi @ ViX.T @ b)
+        for i, a in enumerate(sides)
+        for j, b in enumerate(sides)
+    )
+    return np.sqrt(np.diag(Phi + 2 * Phi @ total @ Phi))
+
+
+def with_df(fit, df):
+    return vcjax.Fit(fit.design, fit.method, fit.names, fit.engine, fit.result, fit.options, fit.model, df=df)
+
+
+@reference.needs_reference
+@pytest.mark.parametrize("name", ["sleepstudy", "dyestuff", "penicillin", "machines_unbalanced", "weights"])
+def test_reference(name):
+    case = reference.case_named(name)
+    expected = pd.DataFrame(case["fixed"]).set_index("name")
+    found = pd.DataFrame(reference.fit_case(case).to_dict()["fixed"]).set_index("name").loc[expected.index]
+    np.testing.assert_allclose(found[["estimate", "se", "df"]], expected[["estimate", "se", "df"]], rtol=1e-5)
+    if name != "weights":  # see the next test
+        adjusted = reference.fit_case(case, df="kenward-roger").fixed.loc[expected.index]
+        np.testing.assert_allclose(adjusted[["se", "df"]], expected[["kr_se", "kr_df"]], rtol=1e-5)
+
+
+@reference.needs_reference
+def test_kenward_roger_uses_the_weights_that_pbkrtest_leaves_out_of_v():
+    case = reference.case_named("weights")
+    fit, data = reference.fit_case(case, df="kenward-roger"), pd.read_csv(reference.FOLDER / case["data"])
+    X = np.c_[np.ones(len(data)), data.Days]
+
+    def oracle(w):
+        def V(t):
+            return same(data.Subject) * (X @ unstructured(t[:3], 2) @ X.T) + np.diag(t[3] / w)
+
+        return Oracle(data.Reaction, X, V, fit.theta)
+
+    right = oracle(data.w.to_numpy())
+    np.testing.assert_allclose(fit.fixed["se"], dense_kenward_roger(right), rtol=1e-6)
+    np.testing.assert_allclose(fit.fixed["df"], dense_satterthwaite(right, "expected"), rtol=1e-6)
+
+    wrong = oracle(np.ones(len(data)))
+    wrong.beta_covariance = right.beta_covariance  # pbkrtest takes this from the weighted fit
+    wrong.T = wrong.Vi - wrong.Vi @ X @ wrong.beta_covariance @ X.T @ wrong.Vi
+    np.testing.assert_allclose(dense_kenward_roger(wrong), [row["kr_se"] for row in case["fixed"]], rtol=1e-4)
+    np.testing.assert_allclose(dense_satterthwaite(wrong, "expected"), [r["kr_df"] for r in case["fixed"]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["residual_ar1", "traits_on_pedigree", "kernel", "kernel_and_groups"])
+def test_against_dense_algebra(random_fit, name):
+    design, fit = random_fit(name)
+    oracle, adjusted = design.oracle(fit.theta), with_df(fit, "kenward-roger")
+    assert not fit.boundary and (fit.df_method, adjusted.df_method) == ("satterthwaite", "kenward-roger")
+    np.testing.assert_allclose(fit.fixed["df"], dense_satterthwaite(oracle), rtol=1e-5)
+    np.testing.assert_allclose(adjusted.fixed["se"], dense_kenward_roger(oracle), rtol=1e-6)
+    np.testing.assert_allclose(adjusted.fixed["df"], dense_satterthwaite(oracle, "expected"), rtol=1e-6)
+
+
+def test_dense_engine_and_the_path_of_large_models(random_fit, monkeypatch):
+    design, exact = random_fit("kernel")
+    expected = with_df(exact, "kenward-roger").fixed
+    monkeypatch.setattr(local, "_ENTRY_BY_ENTRY", 0)
+    fit = design.fit(engine="dense")
+    np.testing.assert_allclose(fit.fixed["df"], dense_satterthwaite(design.oracle(fit.theta)), rtol=1e-6)
+    np.testing.assert_allclose(with_df(fit, "kenward-roger").fixed[["se", "df"]], expected[["se", "df"]], rtol=1e-5)
+
+
+def test_ml_and_pins(dyestuff):
+    data = vcjax.sample_data("dyestuff")
+    assert vcjax.fit(dyestuff.formula, data, "ml").fixed["df"].item() == pytest.approx(6)  # one for each batch
+    fit = vcjax.fit(dyestuff.formula, data, fix={"Batch": 1000})
+    oracle = Oracle(data.Yield, np.ones((30, 1)), lambda t: t[0] * same(data.Batch) + t[1] * np.eye(30), fit.theta)
+    np.testing.assert_allclose(fit.fixed["df"], dense_satterthwaite(oracle, free=[1]), rtol=1e-6)
+    known = vcjax.fit(dyestuff.formula, data, fix={"Batch": 1e7, "Residual": 2000}).to_dict()["fixed"][0]
+    assert known["df"] is None and known["p"] == pytest.approx(2 * stats.norm.sf(known["t"]))
+
+
+def test_a_zero_variance_leaves_the_df_of_least_squares(dyestuff2):
+    assert dyestuff2.boundary == ["Batch"]
+    assert dyestuff2.fixed["df"].item() == pytest.approx(29)
+    assert with_df(dyestuff2, "kenward-roger").fixed["df"].item() == pytest.approx(29)
+
+
+def test_a_singular_block_is_held_at_its_rank():
+    data = vcjax.sample_data("sleepstudy").iloc[3:].copy()
+    rng = np.random.default_rng(1)
+    data["Reaction"] = rng.normal(size=18)[pd.factorize(data.Subject)[0]] * (2 + data.Days) + 3 * rng.normal(size=177)
+    fit = vcjax.fit(SLOPES, data)
+    assert fit.boundary == ["Subject[Intercept,Days]"]
+    X = np.c_[np.ones(177), data.Days]
+    root = [np.sqrt(fit.theta[0]), np.sign(fit.theta[2]) * np.sqrt(fit.theta[1]), fit.theta[3]]
+    oracle = Oracle(
+        data.Reaction, X, lambda t: same(data.Subject) * np.outer(X @ t[:2], X @ t[:2]) + t[2] * np.eye(177), root
+    )
+    np.testing.assert_allclose(fit.fixed["df"], dense_satterthwaite(oracle), rtol=1e-4)
+
+
+@pytest.mark.parametrize("df", ["auto", "kenward-roger"])
+def test_the_slopes_test_ignores_origin_and_units(df):
+    data = vcjax.sample_data("sleepstudy").iloc[5:-2]
+    plain, moved = (
+        vcjax.fit(SLOPES, d, df=df).fixed.loc["Days"] for d in (data, data.assign(Days=1e6 * (data.Days + 2000)))
+    )
+    np.testing.assert_allclose(moved[["df", "t"]], plain[["df", "t"]], rtol=1e-6)
+
+
+def test_fitting_computes_no_degrees_of_freedom(monkeypatch):
+    monkeypatch.setattr(local, "derivatives", None)
+    fit = vcjax.fit(SLOPES, vcjax.sample_data("sleepstudy"))
+    assert fit.components["se"].notna().all() and fit.predict().notna().all()
+    plain = with_df(fit, "none")
+    assert plain.df_method == "normal" and plain.fixed["df"].isna().all()
+    np.testing.assert_allclose(plain.fixed["p"], 2 * stats.norm.sf(plain.fixed["t"]))
+
+
+def test_costly_models_fall_back_and_say_so(random_fit, monkeypatch):
+    design, fit = random_fit("residual_ar1")
+    monkeypatch.setattr(freedom, "UNASKED_FLOPS", 4.1 * local.slope_flops(fit.model))
+    cheaper = with_df(fit, "auto")
+    np.testing.assert_allclose(cheaper.fixed["df"], dense_satterthwaite(design.oracle(fit.theta), "average"), rtol=1e-4)
+    assert "use the average information" in cheaper.to_dict()["notes"][0]
+    monkeypatch.setattr(freedom, "UNASKED_FLOPS", 0)
+    report = with_df(fit, "auto").to_dict()
+    assert report["fixed"][0]["df"] is None and "normal distribution" in report["notes"][0]
+    assert with_df(fit, "satterthwaite").fixed.equals(fit.fixed)
+    monkeypatch.setattr(freedom, "ASKED_FLOPS", 0)
+    assert "Kenward–Roger's adjustment is too costly" in with_df(fit, "kenward-roger").to_dict()["notes"][0]
+
+
+@pytest.mark.parametrize("df", ["satterthwaite", "kenward-roger"])
+@pytest.mark.parametrize("name", ["crossed", "slopes", "nested", "single", "empty_cell"])
+def test_type3(answers, trial, name, df):
+    case = answers["type3"][name]
+    expected = case[df]
+    if name == "nested":  # lmerTest tests a at the first level of b alone, unless b is also a main effect
+        expected = expected | {"a": answers["type3"]["crossed"][df]["a"]}
+    data = trial.query("not (a == 'a3' and b == 'b2')") if name == "empty_cell" else trial
+    table = vcjax.fit(case["formula"], data, df=df).anova()
+    assert list(table.index) == list(expected)
+    np.testing.assert_allclose(table, list(expected.values()), rtol=2e-5)
+
+
+def test_type3_ignores_the_reference_level(answers, trial):
+    case = answers["type3"]["crossed"]
+    table = vcjax.fit("y ~ relevel(a, 'a3') * relevel(b, 'b2') + x + (1 | plot)", trial).anova()
+    np.testing.assert_allclose(table["F"], [row[2] for row in case["satterthwaite"].values()], rtol=2e-5)
+
+
+def test_type3_of_each_trait(random_fit):
+    fit = random_fit("traits_on_pedigree")[1]
+    table = fit.anova()
+    assert list(table.index) == ["y1:x", "y2:x"]
+    np.testing.assert_allclose(table[["den_df", "p"]], fit.fixed.loc[table.index, ["df", "p"]])
+
+
+def test_contrasts(answers, trial):
+    fit = vcjax.fit(answers["curved"]["formula"], trial)
+    for given in ("aa2 - aa3", "d = -(2*aa3 - `aa2`*2)/2", {"aa2": 1, "aa3": -1}, [0, 1, -1, 0, 0, 0]):
+        found = fit.contrast(given)[["estimate", "se", "df", "p", "lower", "upper"]]
+        np.testing.assert_allclose(found.iloc[0], answers["curved"]["contrast"], rtol=1e-5)
+    shifted = fit.contrast(["(Intercept) - 10", "poly(x, 2)1 + log(z + 1)"])["estimate"]
+    beta = fit.fixed["estimate"].to_numpy()
+    np.testing.assert_allclose(shifted, [beta[0] - 10, beta[3] + beta[5]])
+    np.testing.assert_allclose(fit.contrast(["aa2", "aa3"], joint=True), fit.anova().loc[["a"]])
+    redundant = fit.contrast(["aa2", "aa3", "aa2 - aa3"], joint=True).iloc[0]
+    assert redundant["num_df"] == 2 and redundant["F"] == pytest.approx(fit.anova()["F"]["a"])
+    with pytest.raises(vcjax.OptionError, match="contradict"):
+        fit.contrast(["aa2", "aa2 - 1"], joint=True)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ("Days * Days", "not linear"),
+        ("abs(Days)", "not linear"),
+        ("Days / 0", "not linear"),
+        ("Dais", "Did you mean 'Days'"),
+        ({"x": 1}, "not a fixed effect"),
+        ([1, 2, 3], "shape"),
+        ([0, 0], "no weight"),
+        ("3", "no weight"),
+    ],
+)
+def test_bad_contrasts(sleep, given, message):
+    with pytest.raises(vcjax.VcjaxError, match=message):
+        sleep.contrast(given)
+
+
+def test_other_methods_have_no_df(dyestuff):
+    data = vcjax.sample_data("dyestuff")
+    fit = vcjax.fit(dyestuff.formula, data, "anova")
+    row = fit.to_dict()["fixed"][0]
+    assert row["df"] is None and row["p"] is None and row["se"] == pytest.approx(dyestuff.fixed["se"].item())
+    for request in (fit.anova, fit.intervals, fit.profile, fit.bootstrap):
+        with pytest.raises(vcjax.ModelError, match="needs a fit by 'reml' or 'ml'"):
+            request()
+    for method, df in [("ml", "kenward-roger"), ("anova", "satterthwaite"), ("reml", "kr")]:
+        with pytest.raises(vcjax.OptionError, match=r"REML|'reml'|Unknown df"):
+            vcjax.fit(dyestuff.formula, data, method, df=df)
