@@ -74,4 +74,7 @@ def test_airemlf90_without_inbreeding():
     pedigree = vcjax.Pedigree(pd.read_csv(FOLDER / "animal_pedigree.csv"), inbreeding=False)
     fit = fit_case(case_named("animal"), relationship={"animal": pedigree})
     assert_allclose(fit.theta, [38.538, 62.691], atol=1e-3)
-    assert_allclose(fit.components.se, [3.6703, 2.5593], atol=1e-4)
+    assert_allclose(fit.components.se, [3.6703, 2.5593], rtol=2e-3)
+    # Dense algebra gives these. It gives AIREMLF90's to every digit if the residual's working variate is Py/√w,
+    # where the derivative of V calls for Py/w.
+    assert_allclose(fit.components.se, [3.66910, 2.55807], rtol=2e-5)

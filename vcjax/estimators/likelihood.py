@@ -116,10 +116,15 @@ def run(
         effects = jax.device_get(effects)
         pairs = zip(effects.random, model.n_levels, setup.coordinates.bases, strict=True)
         effects = effects._replace(random=tuple(u[:n] if B is None else u[:n] @ np.asarray(B).T for u, n, B in pairs))
-    value, details = out.deviance, {}
+    value, details, notes = out.deviance, {}, []
     if model.engine.stochastic and status != Status.SOLVE_FAILED and log:
         value, error = _stochastic_deviance(out.face.theta, prepared, restricted=restricted)
         details = {"monte_carlo_error": np.asarray(out.mc_error).tolist(), "loglik_monte_carlo_error": float(error) / 2}
+        notes.append(
+            f"This fit is stochastic: its traces come from random probes, with seed {context.seed}. The Monte-Carlo "
+            "error is what another seed would change; more probes shrink it. The log-likelihood has a Monte-Carlo "
+            f"error of {float(error) / 2:.2g}."
+        )
     trusted = status in (Status.CONVERGED, Status.ZERO_RESIDUAL, Status.MAX_ITERATIONS, Status.STALLED)
     return Result(
         theta=np.asarray(out.theta),
@@ -132,5 +137,6 @@ def run(
         algorithm=chosen.name,
         iterations=int(out.iterations),
         log=log,
+        notes=notes,
         details=details,
     )

@@ -59,9 +59,8 @@ def _fit(arrays: Arrays, engine: Engine, settings: tuple[Pins, Array | None, Arr
     if information != "average":
         covariance = problem.covariance_at(prepared, setup, out.face, state.point.gradient, restricted, information)
     first = first * scale * scale[:, None] + jnp.diag(~setup.space.free)
-    return Found(
-        out.theta, out.status, -out.deviance / 2, out.iterations, out.boundary, jnp.diag(covariance), *fixed, first
-    )
+    summary = out.theta, out.status, -out.deviance / 2, out.iterations, out.boundary
+    return Found(*summary, jnp.diag(covariance), fixed[0], fixed[1], first)
 
 
 def sharded(function: Any, mesh: Mesh | None) -> Any:

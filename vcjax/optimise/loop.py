@@ -112,7 +112,7 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
     tight = step.decrement <= jnp.minimum(1e-20 * settings.n_obs**3, 1e-4)
     tight |= point.noise is not None and step.decrement <= 1e-3  # far inside the Monte-Carlo error
     at_noise = (step.decrement <= noise) & (step.decrement > 0.25 * state.step.decrement)
-    landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 100 * noise + 2 * step.decrement)
+    landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 10 * noise + 2 * step.decrement)
     status = jnp.select(
         [
             _shrinkage(space, point.theta) > eps**-0.75,
@@ -131,8 +131,10 @@ def _reject(state: State, change: Array, slope: Array, noise: Array) -> State:
     parabola = jnp.clip(-slope / (2 * (change - slope)), 0.1, 0.5)
     # A step that ends on a singular V is sound just short of its end.
     shrink = jnp.where(jnp.isfinite(parabola), parabola, jnp.where(state.rejections == 0, 0.9, 0.5))
+    gain = state.point.gradient @ (state.point.theta - state.step.target)
+    at_noise = (state.step.decrement <= noise) & (gain <= 1e-6 + 10 * noise) & ~state.step.guarded
     status = jnp.select(
-        [state.iteration < 0, (state.step.decrement <= noise) & ~state.step.guarded, state.rejections >= 30],
+        [state.iteration < 0, at_noise, state.rejections >= 30],
         [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
         RUNNING,
     )
