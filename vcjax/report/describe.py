@@ -110,6 +110,8 @@ def plain(value: Any) -> Any:
     """As JSON types, with null for a number that is not finite. A table becomes a list of its rows."""
     if isinstance(value, pd.DataFrame):
         return plain((value.reset_index() if any(value.index.names) else value).to_dict("records"))
+    if isinstance(value, pd.Series):
+        return plain(value.to_dict())
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, dict):
