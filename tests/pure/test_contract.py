@@ -217,10 +217,15 @@ def test_the_other_estimators_differentiate_in_y(method, engine):
     check_estimator(method, engine)
 
 
-def test_the_posterior_mean_under_jit_and_vmap():
+def test_the_posterior_mean_and_its_derivative_scale_with_y():
+    """Both are Monte-Carlo estimates, so finite differences of one chain do not give the derivative."""
     case = CASES["spectral"]
     y = case.draw(0)
     model = case.model(np.zeros(5), y)
-    batched = jax.jit(jax.vmap(lambda y: vcjax.estimate(model.with_response(y), "bayes").theta))
-    small, large = batched(np.stack([y, 3 * y]))
-    assert_allclose(large, 9 * small, rtol=0.1)  # under a vague prior, and within the Monte-Carlo error
+
+    def mean(scale):
+        return vcjax.estimate(model.with_response(scale * y), "bayes").theta
+
+    means, slopes = jax.jit(jax.vmap(lambda scale: jax.jvp(mean, (scale,), (scale,))))(np.array([1.0, 3.0]))
+    assert_allclose(means[1], 9 * means[0], rtol=0.1)
+    assert_allclose(slopes, 2 * means, rtol=0.25)

@@ -78,6 +78,7 @@ def test_responses_may_miss_different_rows(study):
         check_optimum(out.iloc[j], d, Y[:, j])
     check_like_fit(out.iloc[2], vcjax.fit("y " + FORMULA, d.assign(y=Y[:, 2])))
     assert out.status[3] == "too_few_rows" and "only one level" in out.message[3]
+    assert list(quietly(FORMULA, d, Y[:, 3]).status) == ["too_few_rows"]
 
 
 def test_transforms_learn_from_each_responses_own_rows(study):

@@ -19,6 +19,7 @@ from oracle import Oracle
 import vcjax
 from vcjax.cli import main, runtime
 from vcjax.pure import checks, likelihood
+from vcjax.report.many_table import ManyTable
 
 FORMULA = "~ (1 | g)"
 
@@ -87,6 +88,16 @@ def test_the_command_names_bad_input(files, arguments, text):
     assert done.exit_code == 2 and text in done.stderr
 
 
+def test_an_interrupted_command_writes_nothing(files, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ManyTable, "add", interrupt)
+    monkeypatch.setattr(os, "_exit", sys.exit)
+    done = command("bare.csv", "--no-header", "--output", "out.csv")
+    assert (done.exit_code, done.stderr) == (130, "Interrupted.\n") and not os.path.exists("out.csv")
+
+
 def test_several_devices_share_a_batch_and_no_setting_changes(files):
     code = f"""
 import jax, numpy as np, pandas as pd
@@ -102,7 +113,8 @@ def watched(program, *rest):
         return out
     return run(call, *rest)
 chunks.run_chunks = watched
-out = vcjax.fit_many({FORMULA!r}, pd.read_csv("data.csv"), np.tile(np.loadtxt("bare.csv", delimiter=","), 23), devices="all")
+Y = np.tile(np.loadtxt("bare.csv", delimiter=","), 23)
+out = vcjax.fit_many({FORMULA!r}, pd.read_csv("data.csv"), Y, devices="all")
 assert dict(jax.config.values) == before and not jax.config.jax_enable_x64 and len(seen) == 4
 print(out[["g", "Residual"]].to_numpy().tolist())
 """

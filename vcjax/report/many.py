@@ -9,6 +9,7 @@ A response takes the quickest of three routes that gives what `vcjax.fit` would 
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +37,7 @@ from vcjax.estimators.base import find, option_names
 from vcjax.likelihood.derivatives import KINDS
 from vcjax.model import Model, from_design, make_design
 from vcjax.optimise import batch
+from vcjax.optimise.space import pin
 from vcjax.report import chunks, fitting
 from vcjax.report.many_table import ManyTable
 from vcjax.report.progress import progress as progress_line
@@ -107,7 +109,7 @@ class _Job:
                 self.alone(design, left[-1])
                 left.pop()
         except (DataError, ModelError, OptionError) as error:
-            if whole:  # then the fault is the model's, and not this response's
+            if whole and not self.table.any_converged():  # then the fault is the model's, and not this response's
                 raise
             for j in left:
                 status = "not_identifiable" if isinstance(error, IdentifiabilityError) else "too_few_rows"
@@ -122,10 +124,12 @@ class _Job:
 
     def together(self, design: Design, model: Model, which: np.ndarray, masked: bool) -> list[int]:
         """Fit in chunks. Returns the responses that must be fitted alone."""
+        if model.engine.stochastic:
+            return which.tolist()
         if self.method not in _LIKELIHOODS:
             return self.by_estimate(design, model, which)
         pinned_at_zero = fitting._pins_residual_at_zero(model, self.options.get("fix"))
-        if model.engine_name == "iterative" or (pinned_at_zero and not model.engine.allows_zero_residual):
+        if pinned_at_zero and not model.engine.allows_zero_residual:
             return which.tolist()
         if masked and model.engine_name == "spectral":
             model = replace(model, engine=planner.dense_engine(model.arrays))
@@ -141,7 +145,8 @@ class _Job:
             raise OptionError(f"Unknown information {method.information!r}. Choose from: {', '.join(KINDS)}.")
         shape = chunks.chunk_size(model.arrays, model.engine, len(which), self.mesh), len(model.arrays.y)
         everywhere = None if self.mesh is None else jax.NamedSharding(self.mesh, jax.P())
-        plan, values, unsettled = jax.device_put((model.arrays, model.engine), everywhere), self.on_design(design), []
+        plan, values = jax.device_put((model.arrays, model.engine), everywhere), self.on_design(design)
+        unsettled: list[int] = []
         compiled = batch.compiled(len(which) > chunks.SHORT_RUN)
         brief = shape[0] > 1 and algorithm.name in ("ai", "newton", "fisher")
         for limit in sorted({min(_FIRST_PASS, int(max_iter)) if brief else int(max_iter), int(max_iter)}):
@@ -236,8 +241,12 @@ def fit_many(
     refused = faults(used) | {j: ("not_numeric", why) for j, why in unreadable.items()}
     good, observed = np.setdiff1d(np.arange(len(names)), list(refused)), ~np.isnan(used)
     if len(good) and not (some := observed[good].any(axis=0)).all():
-        design = rebuild(design.source_rows[some])
-    table = ManyTable(names, assemble.from_design(design).names, design.fixed_names, method in _LIKELIHOODS)
+        with suppress(DataError, ModelError):  # each response then meets the error on its own rows
+            design = rebuild(design.source_rows[some])
+    components = assemble.from_design(design).names
+    if method in _LIKELIHOODS:
+        pin(assemble.design_structures(design), components, fix)
+    table = ManyTable(names, components, design.fixed_names, method in _LIKELIHOODS)
     table.count(slice(None), observed.sum(axis=1))
     for j, (status, why) in refused.items():
         table.refuse(j, status, why)

@@ -46,6 +46,9 @@ class ManyTable:
     def count(self, rows: Any, n_obs: Any) -> None:
         self._columns["n_obs"][rows] = n_obs
 
+    def any_converged(self) -> bool:
+        return bool(np.any(self._columns["status"] == Status.CONVERGED.label))
+
     def refuse(self, row: int, status: str, why: str) -> None:
         self._columns["status"][row], self._message[row] = status, why
 
