@@ -62,6 +62,14 @@ def test_profiles_of_a_covariance_and_of_a_correlation_in_time(sleep, random_fit
             assert 2 * (fit.loglik - refit({name: limit}).loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
 
 
+def test_profiles_of_variances_on_a_calendar_year(sleep):
+    data = vcjax.sample_data("sleepstudy")
+    found = vcjax.fit(sleep.formula, data.assign(Days=data.Days + 2000)).intervals(names=sleep.names[:2])
+    np.testing.assert_allclose(found.iloc[1], sleep.intervals(names="Subject[Days]").iloc[0], rtol=1e-5)
+    # So far from the data, the intercept is nearly −2000 times the slope.
+    np.testing.assert_allclose(found.iloc[0], 2000**2 * found.iloc[1], rtol=0.01)
+
+
 @pytest.mark.parametrize("method", ["reml", "anova"])
 def test_precision_is_the_classical_table(method):
     data, (between, within) = vcjax.sample_data("dyestuff"), mean_squares("dyestuff")

@@ -9,13 +9,16 @@ import jax
 import numpy as np
 import pandas as pd
 
+from vcjax.covariance.arrays import spans
 from vcjax.covariance.assemble import design_structures
-from vcjax.errors import ConvergenceWarning, ModelError, OptionError
+from vcjax.covariance.structures import Unstructured
+from vcjax.errors import ConvergenceWarning, IdentifiabilityError, ModelError, OptionError
 from vcjax.estimators import likelihood
 from vcjax.estimators.base import Context, Result
 from vcjax.inference import intervals as formulas
 from vcjax.inference.checks import AT_OPTIMUM, require_likelihood
 from vcjax.inference.profile import Profile, ProfileFailed
+from vcjax.model import Model
 from vcjax.optimise.space import bounds_of, kinds_of, position
 from vcjax.status import Status
 
@@ -43,6 +46,24 @@ def _whole(value: Any, name: str, least: int, most: int) -> int:
     return int(value)
 
 
+def _centred_for(fit: "Fit", i: int) -> Model:
+    """The model with centred slopes and the same component i, since the optimiser cannot centre a pinned block.
+
+    An effect is unchanged if its column is made orthogonal to the term's others, and those are recoded.
+    """
+    pinned = fit.components["pinned"].to_numpy()
+    for t, (term, (structure, span)) in enumerate(
+        zip(fit.design.terms, spans(design_structures(fit.design)), strict=False)
+    ):
+        j, plain = i - span.start, term.values.shape[1] == 1 and fit.model.arrays.terms[t].kernel is None
+        if isinstance(structure, Unstructured) and 0 <= j < structure.size and plain and not pinned[span].any():
+            own, others = term.values[:, 0, j], np.linalg.qr(np.delete(term.values[:, 0], j, axis=1))[0]
+            return fit.model.with_slopes(
+                t, np.insert(others * np.sqrt(len(own)), j, own - others @ (own @ others), axis=1)
+            )
+    return fit.model
+
+
 def new_profile(fit: "Fit", name: str) -> Profile:
     structures, row, i = design_structures(fit.design), fit.components.loc[name], fit.names.index(name)
     lower, upper = (float(limits[i]) for limits in bounds_of(structures))
@@ -54,16 +75,20 @@ def new_profile(fit: "Fit", name: str) -> Profile:
         step = max(scale / np.sqrt(fit.n_obs), abs(row["estimate"]) / 10)
     # Pinning one cell of a matrix can leave the other estimates outside the parameter space.
     warm = fit.n_obs >= _WARM_START_ROWS and all(structure.bounds() is not None for structure in structures)
-    algorithm = fit.options.get("algorithm", "auto")
+    algorithm, model = fit.options.get("algorithm", "auto"), _centred_for(fit, i)
 
     def refit(value: float) -> Result | None:
         fix, context = {**fit.options.get("fix", {}), name: value}, Context(fit.design, 0, lambda text: None)
         start = fit.theta if warm else None
         try:
             with jax.enable_x64():
-                return likelihood.run(fit.model, fit.method, context, algorithm=algorithm, fix=fix, start=start)
+                return likelihood.run(model, fit.method, context, algorithm=algorithm, fix=fix, start=start)
         except OptionError:
             return None
+        except IdentifiabilityError:
+            raise ProfileFailed(
+                "with it pinned the fit is ill-conditioned, which centring the slopes may cure"
+            ) from None
 
     assert fit.loglik is not None
     return Profile(refit, fit.loglik, float(row["estimate"]), float(step), (lower, upper))
