@@ -133,16 +133,17 @@ def _estimate(arrays: Arrays, engine: Engine, prior: priors.Gamma | None, key: A
     z = lax.scan(one, sampler.begin(target, posterior.start, length.chains), jnp.arange(length.rounds))[1]
     z = jnp.swapaxes(z[length.warmup :], 0, 1).reshape(length.chains, -1, z.shape[-1])[:, : length.draws]
     theta = jax.vmap(jax.vmap(target.theta))(z)
-    status = _judge(posterior, z, lax.map(diagnostics.diagnose, jnp.moveaxis(theta, -1, 0)).mixed)
+    checks = lax.map(diagnostics.diagnose, jnp.moveaxis(theta, -1, 0))
+    status = _judge(posterior, z, checks.mixed)
     z, theta = (x.reshape(-1, x.shape[-1]) for x in (z, theta))
     mean = attach(_mean_rule, jnp.mean(theta, axis=0), (arrays, prior), lax.stop_gradient((engine, z, theta)))
     # Where the mean is infinite the median stands in. The draws give no slope for it, so none is claimed.
     median = attach(_no_slope, jnp.median(theta, axis=0), mean, posterior.tail > 1)
     mean = jnp.where(posterior.tail > 1, mean, median)
     usable = (status == Status.CONVERGED) | (status == Status.MAX_ITERATIONS)
-    return Estimate(
-        mean + jnp.where(usable, 0, jnp.nan), status, jnp.full_like(mean[0], jnp.nan), jnp.int32(length.draws)
-    )
+    error = jnp.where(posterior.tail > 2, jnp.std(theta, axis=0) / jnp.sqrt(checks.ess_mean), jnp.nan)
+    nothing = jnp.full_like(mean[0], jnp.nan)
+    return Estimate(mean + jnp.where(usable, 0, nothing), status, nothing, jnp.int32(length.draws), error)
 
 
 def estimate(
