@@ -67,6 +67,17 @@ def test_every_response_is_at_its_optimum(study):
         check_optimum(out.iloc[j], d, Y[:, j])
 
 
+def test_a_long_run_agrees_with_the_analysis_of_variance():
+    rng, g = np.random.default_rng(0), np.arange(60) // 5
+    Y = 3 * rng.normal(size=(12, 300))[g] + rng.normal(size=(60, 300))
+    within, between = (
+        Y.reshape(12, 5, -1).var(axis=1, ddof=1).mean(axis=0),
+        Y.reshape(12, 5, -1).mean(axis=1).var(axis=0, ddof=1),
+    )
+    out = vcjax.fit_many("~ (1 | g)", {"g": g}, Y)
+    assert_allclose(out[["g", "Residual"]], np.c_[between - within / 5, within], rtol=1e-6)
+
+
 def test_responses_may_miss_different_rows(study):
     d, Y = study
     Y = np.where(np.random.default_rng(0).random(Y.shape) < 0.2, np.nan, Y)[:, :12]

@@ -20,6 +20,8 @@ from vcjax.optimise.algorithms import Algorithm
 from vcjax.optimise.space import Pins
 
 AXIS = "responses"
+# For hundreds of short loops, XLA's older emitters compile in half the time and give quicker code.
+_LONG_RUN = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class Method(NamedTuple):
@@ -85,9 +87,9 @@ def fit_chunk(shared: tuple[Arrays, Engine, Any], ys: Array, method: Method, mas
 
 @functools.cache
 def compiled(long_run: bool) -> Callable[..., Found]:
-    """`fit_chunk`. A chunk looks small, but over a long run it repays the compiler's full effort."""
+    """`fit_chunk`. A chunk looks small, but over a long run it repays optimised code."""
     static = ("method", "masked", "mesh")
     if not long_run:
         return compilation.jit(fit_chunk, *static)
-    options = compilation._LARGE if compilation._knows_options() else None
+    options = compilation._LARGE | _LONG_RUN if compilation._knows_options() else None
     return jax.jit(fit_chunk, static_argnames=static, compiler_options=options)
