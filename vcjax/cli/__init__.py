@@ -1,5 +1,6 @@
 """The `vcjax` command."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -28,6 +29,7 @@ class _Group(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         gc.set_threshold(200_000)  # importing and tracing make millions of objects, and almost no garbage
+        atexit.register(gc.freeze)  # nor need they be swept on the way out
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # other libraries' warnings are not for the command's users

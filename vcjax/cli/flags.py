@@ -47,6 +47,7 @@ model_flags = _together(
     _for_column("--pedigree", "Relate the levels of a grouping column by a pedigree."),
     click.option("--no-inbreeding", is_flag=True, help="Ignore inbreeding in pedigrees."),
     _for_column("--kernel", "Relate them by a matrix: a labelled CSV, a GCTA GRM, or PLINK genotypes."),
+    _for_column("--genotypes", "Relate them by PLINK genotypes, kept packed for the iterative engine."),
     _for_column("--sparse-inverse", "Relate them by an inverse, in rows of id, id, value."),
     _for_column("--ids", "The ids of a kernel or sparse inverse that has none of its own."),
     click.option("--engine", default="auto", metavar="NAME", help="auto, elimination, dense, spectral or iterative."),

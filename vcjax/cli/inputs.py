@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from vcjax.design.genotypes import Genotypes
 from vcjax.design.syntax import Node, parse
 from vcjax.errors import OptionError
 from vcjax.files import read_kernel, read_pedigree, read_sparse_inverse, read_table
 
 _READING = ("sep", "decimal", "encoding", "na", "names", "skip", "sheet")
-_RELATIONSHIPS = ("pedigree", "kernel", "sparse_inverse")
+_RELATIONSHIPS = ("pedigree", "kernel", "genotypes", "sparse_inverse")
 _COMPANIONS = (".id", ".bed", ".bim", ".fam", ".grm.id", ".grm.bin")
 
 
@@ -57,6 +58,8 @@ def _relationships(flags: dict[str, Any]) -> dict[str, Any]:
     def read(kind: str, path: str, id_file: str | None) -> Any:
         if kind == "pedigree":
             return read_pedigree(path, not flags["no_inbreeding"], **{n: flags[f"pedigree_{n}"] for n in _READING})
+        if kind == "genotypes":
+            return Genotypes(path)
         return (read_kernel if kind == "kernel" else read_sparse_inverse)(path, id_file)
 
     sources: dict[str, tuple[str, str, str | None]] = {}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from vcjax.errors import FileError, OptionError
-from vcjax.files.write import _as_text, check_output, write_csv
+from vcjax.files.write import check_output, inert_text, write_csv
 
 if TYPE_CHECKING:
     from vcjax.report.fit import Fit
@@ -134,5 +134,5 @@ def export(fit: "Fit", asked: dict[str, Table], flags: dict[str, Any], inputs: S
 def csv_text(table: pd.DataFrame) -> str:
     """For standard output, which may well end up in a spreadsheet."""
     text = [name for name, column in table.items() if column.dtype.kind not in "biufM"]
-    safe = table.assign(**{name: table[name].astype(object).map(_as_text, na_action="ignore") for name in text})
-    return safe.rename(columns=_as_text).to_csv(lineterminator="\n")
+    safe = table.assign(**{name: table[name].astype(object).map(inert_text, na_action="ignore") for name in text})
+    return safe.rename(columns=inert_text).to_csv(lineterminator="\n")

@@ -52,10 +52,13 @@ def _heal(folder: Path) -> None:
 def start(device: str | None) -> None:
     import jax
 
+    from vcjax.linalg import trace_cache
+
     if (folder := _cache_folder()) is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
         _heal(folder)
+        trace_cache.folder = folder if device is None else None
     if device is None:
         return
     kind, _, number = device.lower().partition(":")

@@ -19,15 +19,15 @@ from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.estimability import require_estimable
 from vcjax.estimators.quadratic import henderson, options, report, sampling
 from vcjax.estimators.quadratic.henderson import Layout, Solution
-from vcjax.linalg.compilation import jit, jit_sharing
+from vcjax.linalg.compilation import Program, SharingProgram
 from vcjax.linalg.tools import Array, is_traced
 from vcjax.model import Model
 from vcjax.optimise.space import position
 from vcjax.status import Status
 
 _NUMBERS = {"anova": 3, "henderson1": 1, "henderson2": 2, "henderson3": 3}
-_equate = jit_sharing(henderson.equate, "layout")
-_apply = jit(lambda forms, rows: forms.apply(rows))
+_equate = SharingProgram(henderson.equate)
+_apply = Program(lambda forms, rows: forms.apply(rows))
 
 
 def _require_variances(model: Model, method: str) -> None:

@@ -45,7 +45,7 @@ class Estimate:
     status: Array  # a `Status` code; zero is converged
     loglik: Array  # NaN for a method that has none
     iterations: Array
-    mc_error: Array = 0.0  # of theta, from the probes of the iterative engine
+    mc_error: Array = 0.0  # of theta, from the probes of the iterative engine or from sampling a posterior
 
 
 @dataclass(frozen=True)

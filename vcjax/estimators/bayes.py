@@ -18,7 +18,7 @@ from vcjax.estimators import gls, settings
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.posterior import diagnostics, priors, sampler, strata, targets
 from vcjax.estimators.posterior.sampler import ROUND
-from vcjax.linalg.compilation import jit, jit_sharing, jitted
+from vcjax.linalg.compilation import Program, SharingProgram, jitted
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, is_traced
 from vcjax.model import Model
@@ -161,9 +161,9 @@ def estimate(
     return _estimate(model.arrays, model.engine, gamma, settings.key_data(seed), length=length)
 
 
-_set_up = jit_sharing(_posterior)
-_begin = jit(sampler.begin, "chains")
-_verdict = jit(_judge)
+_set_up = SharingProgram(_posterior)
+_begin = Program(sampler.begin, "chains")
+_verdict = Program(_judge)
 
 
 @jitted("thin")

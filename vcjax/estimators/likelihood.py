@@ -14,7 +14,7 @@ from vcjax.estimators.identifiability import require_identifiable
 from vcjax.likelihood.derivatives import KINDS
 from vcjax.likelihood.effects import Effects, effects_from
 from vcjax.likelihood.scalars import Prepared
-from vcjax.linalg.compilation import jit, jit_sharing, jitted
+from vcjax.linalg.compilation import Program, SharingProgram, jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.optimise import loop, problem
@@ -27,10 +27,10 @@ _UNUSABLE = {
     "start": "start, with any pinned components, is outside the parameter space or makes V singular.",
 }
 
-_maximise = jit(problem.maximise, "restricted", "algorithm")
-_set_up = jit_sharing(problem.set_up, "algorithm")
-_stochastic_deviance = jit(problem.stochastic_deviance, "restricted")
-_conclude = jit(problem.conclude)
+_maximise = Program(problem.maximise, "restricted", "algorithm")
+set_up = SharingProgram(problem.set_up)
+_stochastic_deviance = Program(problem.stochastic_deviance, "restricted")
+_conclude = Program(problem.conclude)
 
 
 @jitted("restricted", "algorithm")
@@ -45,7 +45,7 @@ def _advance(setup: problem.Setup, state: loop.State, point: Point, algorithm: A
     return state, state.trial
 
 
-def _settings(
+def read_options(
     model: Model, algorithm: str, fix: Mapping[str, float] | None, start: Any, max_iter: int | None
 ) -> tuple[Algorithm, tuple[Pins, Array | None, Array]]:
     chosen = choose(algorithm, model.arrays, model.engine)
@@ -71,7 +71,7 @@ def estimate(
     start: Any = None,
     max_iter: int | None = None,
 ) -> Estimate:
-    chosen, settings = _settings(model, algorithm, fix, start, max_iter)
+    chosen, settings = read_options(model, algorithm, fix, start, max_iter)
     out = _maximise(model.arrays, model.engine, *settings, restricted=method == "reml", algorithm=chosen)
     return Estimate(out.theta, out.status, -out.deviance / 2, out.iterations, out.mc_error)
 
@@ -91,8 +91,8 @@ def run(
     if information not in KINDS:
         raise OptionError(f"Unknown information {information!r}. Choose from: {', '.join(KINDS)}.")
     restricted = method == "reml"
-    chosen, settings = _settings(model, algorithm, fix, start, max_iter)
-    prepared, setup = _set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
+    chosen, settings = read_options(model, algorithm, fix, start, max_iter)
+    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
     forward = np.asarray(setup.coordinates.forward)
     state, trial, effects = setup.state, setup.state.target, None
     log: list[dict[str, Any]] = []

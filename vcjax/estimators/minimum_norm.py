@@ -15,13 +15,13 @@ from vcjax.estimators.estimability import require_estimable
 from vcjax.estimators.quadratic import bayes, family, options, report, sampling
 from vcjax.estimators.quadratic.family import Problem, Solution, Variant
 from vcjax.likelihood.effects import Effects
-from vcjax.linalg.compilation import jit
+from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array, is_traced
 from vcjax.model import Model
 from vcjax.optimise.space import kinds_of
 from vcjax.status import Status
 
-_default_prior = jit(family.default_prior, "origin")
+_default_prior = Program(family.default_prior, "origin")
 
 
 class _Plan(NamedTuple):

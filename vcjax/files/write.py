@@ -62,16 +62,16 @@ def write_csv(table: pd.DataFrame, path: Any, inputs: Iterable[Any] = ()) -> Non
         table = table.reset_index(allow_duplicates=True)
     safe = pd.DataFrame(
         {
-            at: column if column.dtype.kind in "biufM" else column.astype(object).map(_as_text, na_action="ignore")
+            at: column if column.dtype.kind in "biufM" else column.astype(object).map(inert_text, na_action="ignore")
             for at, (_, column) in enumerate(table.reset_index(drop=True).items())
         }
     )
     with atomic_write(path, inputs) as file:
-        header = [_as_text(name) for name in table.columns]
+        header = [inert_text(name) for name in table.columns]
         safe.to_csv(file, header=header, index=False, encoding="utf-8", errors="backslashreplace", lineterminator="\n")
 
 
-def _as_text(value: Any) -> str:
+def inert_text(value: Any) -> str:
     """Put an apostrophe before text that a spreadsheet would evaluate."""
     text = _INNER_FORMULA.sub("'", str(value).replace("\r\n", "\n").replace("\r", "\n"))
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text

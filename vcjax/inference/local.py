@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vcjax.estimators.likelihood import _set_up, _settings
+from vcjax.estimators.likelihood import read_options, set_up
 from vcjax.likelihood import effects
 from vcjax.likelihood.derivatives import jacobian, linearised
 from vcjax.likelihood.scalars import Prepared, factorise, scalars
-from vcjax.linalg.compilation import jit, jitted
+from vcjax.linalg.compilation import Program, jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.optimise.face import find_face
@@ -24,7 +24,7 @@ from vcjax.optimise.space import Space
 
 _ENTRY_BY_ENTRY = 3e9  # flops
 _SIGNS = {"observed": np.array([1.0, 1.0]), "expected": np.array([-1.0, 0.0])}  # of f and q in twice the information
-_error_variances = jit(effects.error_variances)
+_error_variances = Program(effects.error_variances)
 
 
 class Local(NamedTuple):
@@ -42,8 +42,8 @@ class Derivatives(NamedTuple):
 
 def locate(model: Model, theta: np.ndarray, fix: Mapping[str, float] | None = None, algorithm: str = "auto") -> Local:
     """Set the problem up with the very program that the fit used, which is therefore compiled already."""
-    chosen, settings = _settings(model, algorithm, fix, None, None)
-    prepared, setup = _set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
+    chosen, settings = read_options(model, algorithm, fix, None, None)
+    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
     return Local(prepared, setup, np.asarray(setup.coordinates.backward) @ theta)
 
 

@@ -5,11 +5,13 @@ global setting changes, and inside a user's own `jit` the user's settings apply.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 
+from vcjax.linalg import trace_cache
 from vcjax.linalg.tools import Array, is_traced, pytree, static
 
 T = TypeVar("T")
@@ -17,38 +19,57 @@ _SMALL = 200_000  # array elements in all arguments, up to which compiling costs
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 # The library that XLA calls is fast at matrix products, but several times slower than XLA's own code at long thin sums.
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# For hundreds of short loops, the older code generator compiles in half the time and gives quicker code.
+_INTRICATE = _LARGE | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 @functools.cache
 def _knows_options() -> bool:
     """The options belong to XLA's CPU compiler, and a later release may drop them."""
     try:
-        jax.jit(lambda: (), compiler_options=_QUICK | _LARGE).lower().compile()
+        jax.jit(lambda: (), compiler_options=_INTRICATE).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
 
 
-def jit(function: Callable[..., T], *static_names: str) -> Callable[..., T]:
-    """Like `jax.jit(function, static_argnames=static_names)`."""
-    usual, quick, large = (
-        jax.jit(function, static_argnames=static_names, compiler_options=options) for options in (None, _QUICK, _LARGE)
-    )
+class Program(Generic[T]):
+    """Like `jax.jit(function, static_argnames=static_names)`.
 
-    @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> T:
-        leaves = jax.tree.leaves((args, options))
+    An `intricate` program runs for long on small arrays, and is always optimised.
+    """
+
+    def __init__(self, function: Callable[..., T], *static_names: str, intricate: bool = False) -> None:
+        self._function, self._static_names = function, static_names
+        self._small = 0 if intricate else _SMALL
+        self._usual, self._quick, self._large = (
+            jax.jit(function, static_argnames=static_names, compiler_options=options)
+            for options in (None, _QUICK, _INTRICATE if intricate else _LARGE)
+        )
+
+    def _variant(self, args: Any) -> Any:
         # Only an outermost program can have options. Inside `jit`, even moving a constant gives a traced value.
-        if is_traced(leaves, jax.device_put(0)) or not _knows_options():
-            return usual(*args, **options)
-        return (quick if sum(getattr(leaf, "size", 0) for leaf in leaves) <= _SMALL else large)(*args, **options)
+        if is_traced(args, jax.device_put(0)) or not _knows_options():
+            return self._usual
+        return (
+            self._quick
+            if sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args)) <= self._small
+            else self._large
+        )
 
-    return call
+    def __call__(self, *args: Any, **options: Any) -> T:
+        variant = self._variant((args, options))
+        if variant is self._quick and trace_cache.folder and "<" not in getattr(self._function, "__qualname__", "<"):
+            signature = inspect.signature(self._function)
+            given = signature.bind(*args, **options).arguments
+            statics = {name: given.pop(name) for name in self._static_names if name in given}
+            return trace_cache.call(self._function, given, statics, _QUICK)
+        return variant(*args, **options)
 
 
-def jitted(*static_names: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jit` as a decorator."""
-    return lambda function: jit(function, *static_names)
+def jitted(*static_names: str) -> Callable[[Callable[..., T]], Program[T]]:
+    """`Program` as a decorator."""
+    return lambda function: Program(function, *static_names)
 
 
 @pytree
@@ -57,28 +78,30 @@ class _Shared:
     sources: tuple[int, ...] = static()  # for each leaf, its place among the inputs and then the fresh arrays
     fresh: list[Array]
 
+    def restore(self, args: Any) -> Any:
+        known = jax.tree.leaves(args) + self.fresh
+        return self.tree.unflatten([known[i] for i in self.sources])
 
-def jit_sharing(function: Callable[..., T], *static_names: str) -> Callable[..., T]:
-    """`jit`, except that an array which is returned as it came, or returned twice, is not copied.
+
+class SharingProgram(Generic[T]):
+    """A `Program`, except that an array which is returned as it came, or returned twice, is not copied.
 
     Static arguments are passed by keyword, and the others by position.
     """
 
-    def inner(*args: Any, **options: Any) -> _Shared:
-        known = jax.tree.leaves(args)
-        given, places = len(known), {id(leaf): i for i, leaf in enumerate(known)}
-        leaves, tree = jax.tree.flatten(function(*args, **options))
-        for leaf in leaves:
-            if places.setdefault(id(leaf), len(known)) == len(known):
-                known.append(leaf)
-        return _Shared(tree, tuple(places[id(leaf)] for leaf in leaves), known[given:])
+    def __init__(self, function: Callable[..., T]) -> None:
+        def inner(args: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> _Shared:
+            known = jax.tree.leaves(args)
+            given, places = len(known), {id(leaf): i for i, leaf in enumerate(known)}
+            leaves, tree = jax.tree.flatten(function(*args, **dict(options)))
+            for leaf in leaves:
+                if places.setdefault(id(leaf), len(known)) == len(known):
+                    known.append(leaf)
+            return _Shared(tree, tuple(places[id(leaf)] for leaf in leaves), known[given:])
 
-    inner.__name__ = function.__name__
-    compiled = jit(inner, *static_names)
+        for attribute in ("__module__", "__name__", "__qualname__"):  # but not the signature
+            setattr(inner, attribute, getattr(function, attribute))
+        self._program = Program(inner, "options")
 
-    def outer(*args: Any, **options: Any) -> T:
-        out = compiled(*args, **options)
-        known = jax.tree.leaves(args) + out.fresh
-        return out.tree.unflatten([known[i] for i in out.sources])
-
-    return outer
+    def __call__(self, *args: Any, **options: Any) -> T:
+        return self._program(args, options=tuple(options.items())).restore(args)

@@ -12,7 +12,7 @@ from vcjax.linalg import lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, product
 
-_PANEL = 256  # the fewest columns in a panel of a large inverse
+_PANEL = 500  # the fewest columns in a panel of a large inverse
 _MOST_PANELS = 7  # more would save little arithmetic and cost compile time
 
 

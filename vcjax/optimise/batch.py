@@ -13,15 +13,13 @@ from jax.sharding import Mesh, PartitionSpec
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import effects_from
-from vcjax.linalg import compilation
+from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop, problem
 from vcjax.optimise.algorithms import Algorithm
 from vcjax.optimise.space import Pins
 
 AXIS = "responses"
-# For hundreds of short loops, XLA's older emitters compile in half the time and give quicker code.
-_LONG_RUN = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class Method(NamedTuple):
@@ -88,8 +86,4 @@ def fit_chunk(shared: tuple[Arrays, Engine, Any], ys: Array, method: Method, mas
 @functools.cache
 def compiled(long_run: bool) -> Callable[..., Found]:
     """`fit_chunk`. A chunk looks small, but over a long run it repays optimised code."""
-    static = ("method", "masked", "mesh")
-    if not long_run:
-        return compilation.jit(fit_chunk, *static)
-    options = compilation._LARGE | _LONG_RUN if compilation._knows_options() else None
-    return jax.jit(fit_chunk, static_argnames=static, compiler_options=options)
+    return Program(fit_chunk, "method", "masked", "mesh", intricate=long_run)

@@ -19,7 +19,7 @@ from vcjax.status import Status
 _DENSE_ROWS = 8_000  # up to which a fit moves to the dense engine by itself, to reach a residual variance of zero
 
 
-def _pins_residual_at_zero(model: Model, fix: Any) -> bool:
+def pins_residual_at_zero(model: Model, fix: Any) -> bool:
     structure = model.arrays.structures[-1]
     own = zip(model.names[-structure.count :], structure.kinds(), strict=True)
     return isinstance(fix, Mapping) and any(kind == "variance" and fix.get(name) == 0 for name, kind in own)
@@ -39,7 +39,7 @@ def fit_design(
     with jax.enable_x64(), progress_line("Fitting", show) as update:
         context = Context(design, seed, update)
         model = from_design(design, engine, True, settings)
-        if _pins_residual_at_zero(model, options.get("fix")) and not model.engine.allows_zero_residual:
+        if pins_residual_at_zero(model, options.get("fix")) and not model.engine.allows_zero_residual:
             if engine != "auto":
                 raise OptionError(f"The {engine} engine cannot hold a residual variance at zero. Use engine='dense'.")
             model = from_design(design, "dense")

@@ -128,7 +128,7 @@ class _Job:
             return which.tolist()
         if self.method not in _LIKELIHOODS:
             return self.by_estimate(design, model, which)
-        pinned_at_zero = fitting._pins_residual_at_zero(model, self.options.get("fix"))
+        pinned_at_zero = fitting.pins_residual_at_zero(model, self.options.get("fix"))
         if pinned_at_zero and not model.engine.allows_zero_residual:
             return which.tolist()
         if masked and model.engine_name == "spectral":
@@ -139,7 +139,9 @@ class _Job:
 
     def by_likelihood(self, design: Design, model: Model, which: np.ndarray, masked: bool) -> list[int]:
         given = [self.options.get(name) for name in ("fix", "start", "max_iter")]
-        algorithm, (pins, start, max_iter) = likelihood._settings(model, self.options.get("algorithm", "auto"), *given)
+        algorithm, (pins, start, max_iter) = likelihood.read_options(
+            model, self.options.get("algorithm", "auto"), *given
+        )
         method = batch.Method(self.method == "reml", algorithm, self.options.get("information", "average"))
         if method.information not in KINDS:
             raise OptionError(f"Unknown information {method.information!r}. Choose from: {', '.join(KINDS)}.")

@@ -16,7 +16,7 @@ from vcjax.covariance.assemble import design_structures
 from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.files.write import atomic_write
 from vcjax.inference.checks import AT_OPTIMUM, LIKELIHOOD_METHODS, effects_of
-from vcjax.linalg.compilation import jit
+from vcjax.linalg.compilation import Program
 from vcjax.optimise.space import kinds_of
 from vcjax.report import prediction
 from vcjax.report.summary import printable
@@ -77,7 +77,7 @@ def loads(fit: "Fit", rows: np.ndarray) -> np.ndarray:
         return residual + sum(jnp.sum(s.matrix(theta[span]) * m) for (s, span), m in zip(parts, moments, strict=False))
 
     with jax.enable_x64():
-        gradient = np.asarray(jit(jax.grad(variance))(fit.theta))
+        gradient = np.asarray(Program(jax.grad(variance))(fit.theta))
     return np.where(kinds_of([structure for structure, _ in parts]) == "parameter", 0, gradient)
 
 

@@ -18,7 +18,7 @@ from vcjax.design.types import DenseRelationship, Design, RandomDesign, SparseRe
 from vcjax.errors import DataError, ModelError, OptionError, VcjaxWarning
 from vcjax.inference import local
 from vcjax.inference.checks import effects_of, require_exact
-from vcjax.linalg.compilation import jit
+from vcjax.linalg.compilation import Program
 from vcjax.optimise.space import kinds_of
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def variances(fit: "Fit") -> tuple[list[np.ndarray], np.ndarray]:
         return [structure.entries(theta[span], *[np.arange(structure.size)] * 2) for structure, span in parts]
 
     with jax.enable_x64():
-        *terms, residual = jax.device_get(jit(diagonals)(fit.theta))
+        *terms, residual = jax.device_get(Program(diagonals)(fit.theta))
     return terms, residual
 
 

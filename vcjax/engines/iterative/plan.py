@@ -20,7 +20,7 @@ from vcjax.covariance.roots import MarkerRoot, MatrixRoot
 from vcjax.engines.iterative.engine import Iterative
 from vcjax.engines.iterative.equations import ROW_CHUNK
 from vcjax.errors import DataError, ModelError, OptionError
-from vcjax.linalg.compilation import jit
+from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array, bucket, is_traced, pad
 
 
@@ -159,7 +159,7 @@ def plan(arrays: Arrays, settings: Settings) -> tuple[Arrays, Iterative]:
     if by_markers and np.ptp(cluster.gather([len(arrays.y), np.sum(arrays.y)]), axis=0).any():
         raise DataError("With genotypes, each process holds its own markers and all the rows, but the rows differ.")
     arrays = _spread_rows(arrays, _Cluster(Settings()) if by_markers else cluster)
-    terms, roots, diagonals, signs = [], [], [], []
+    parts = []
     for t, term in enumerate(arrays.terms):
         root, diagonal, real = None, None, np.ones(term.size, bool)
         if isinstance(term.kernel, MarkerRoot):
@@ -174,12 +174,12 @@ def plan(arrays: Arrays, settings: Settings) -> tuple[Arrays, Iterative]:
         drawn[real] = (
             2 * np.random.default_rng([settings.seed, t]).integers(2, size=(real.sum(), *shape), dtype=np.int8) - 1
         )
-        for out, item in ((terms, term), (roots, root), (diagonals, diagonal), (signs, drawn)):
-            out.append(item)
+        parts.append((term, root, diagonal, drawn))
+    terms, roots, diagonals, signs = zip(*parts, strict=True)
     counts = [drawn.shape[2] for drawn in signs]
     shards = 1 if by_markers else cluster.shards
-    engine = Iterative(shards, tuple(roots), tuple(diagonals), tuple(signs), np.zeros(sum(counts) + min(counts)))
-    return jax.tree.map(lambda leaf: cluster.place(leaf, False), (replace(arrays, terms=tuple(terms)), engine))
+    engine = Iterative(shards, roots, diagonals, signs, np.zeros(sum(counts) + min(counts)))
+    return jax.tree.map(lambda leaf: cluster.place(leaf, False), (replace(arrays, terms=terms), engine))
 
 
-_marker_diagonal = jit(MarkerRoot.diagonal)
+_marker_diagonal = Program(MarkerRoot.diagonal)
