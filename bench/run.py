@@ -174,9 +174,8 @@ def main(names: list[str], with_lme4: bool) -> bool:
         )
     print(f"\nJAX {machine['jax']} on {machine['device']} multiplies matrices at {machine['rate'] / 1e9:.0f} GFLOP/s.")
     for name in sorted(FLOPS.keys() & fits.keys()):
-        print(
-            f"{name}: {FLOPS[name](fits[name]['evaluations']) / fits[name]['warm'] / machine['rate']:.0%} of that rate, over the whole fit."
-        )
+        rate = FLOPS[name](fits[name]["evaluations"]) / fits[name]["warm"]
+        print(f"{name}: {rate / machine['rate']:.0%} of that rate, over the whole fit.")
     if "sleepstudy" in names:
         print("The command on sleepstudy: {:.2f} s; Rscript with lme4: {:.2f} s.".format(*command_times()))
     print("Peers:", ", ".join(sorted({result["version"] for results in peers.values() for result in results.values()})))

@@ -74,7 +74,12 @@ def markers(rng, share):
     def fit():
         related = {"id": vcjax.Genotypes(calls.T, np.arange(n))}
         return vcjax.fit(
-            "y ~ 1 + (1 | id)", {"y": y, "id": np.arange(n)}, "minque", relationship=related, engine="iterative"
+            "y ~ 1 + (1 | id)",
+            {"y": y, "id": np.arange(n)},
+            "minque",
+            relationship=related,
+            engine="iterative",
+            se_probes=16,
         )
 
     return fit, [0.5, 0.5]

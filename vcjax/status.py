@@ -27,7 +27,7 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The optimality conditions hold.",
-    Status.MAX_ITERATIONS: "The iteration limit came before the optimum. Raise max_iter, or use algorithm='newton'.",
+    Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter or, for ML and REML, try algorithm='newton'.",
     Status.STALLED: (
         "No step improves the likelihood, yet the optimality conditions do not hold. Try algorithm='newton' or "
         "another start, or simplify the random terms."
@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.DEGENERATE: (
         "The model fits the data perfectly, so the residual variance tends to zero and the likelihood has no maximum. "
         "Check that the response is not computed from the predictors and that records are not duplicated, or pin the "
-        "residual variance with fix=."
+        "residual variance with fix= under ML or REML."
     ),
     Status.ZERO_RESIDUAL: (
         "The likelihood is highest where the residual covariance is singular, which this engine can approach but not "

@@ -92,9 +92,9 @@ def run(
         raise OptionError(f"Unknown information {information!r}. Choose from: {', '.join(KINDS)}.")
     restricted = method == "reml"
     chosen, settings = read_options(model, algorithm, fix, start, max_iter)
-    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
+    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)))
     forward = np.asarray(setup.coordinates.forward)
-    state, trial, effects = setup.state, setup.state.target, None
+    state, trial, effects = loop.with_memory(setup.state, chosen), setup.state.target, None
     log: list[dict[str, Any]] = []
     while int(state.status) == loop.RUNNING:
         point, found = _measure(trial, prepared, restricted=restricted, algorithm=chosen)
@@ -108,7 +108,7 @@ def run(
             context.progress(f"iteration {len(log) - 1}" + ("" if np.isnan(value) else f", log-likelihood {value:.4f}"))
     if int(state.status) == Status.NOT_FINITE and (start is not None or settings[0].mask.any()):
         raise OptionError(_UNUSABLE["fix" if start is None else "start"])
-    out = _conclude(setup, state)
+    out = _conclude(setup, state._replace(memory=None))
     status, covariance = Status(int(out.status)), out.covariance
     if information != "average" and log:
         covariance = problem.covariance_at(prepared, setup, out.face, state.point.gradient, restricted, information)

@@ -40,10 +40,10 @@ class Derivatives(NamedTuple):
     hessian: Array = None  # twice the information
 
 
-def locate(model: Model, theta: np.ndarray, fix: Mapping[str, float] | None = None, algorithm: str = "auto") -> Local:
+def locate(model: Model, theta: np.ndarray, fix: Mapping[str, float] | None = None) -> Local:
     """Set the problem up with the very program that the fit used, which is therefore compiled already."""
-    chosen, settings = read_options(model, algorithm, fix, None, None)
-    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)), algorithm=chosen)
+    _, settings = read_options(model, "auto", fix, None, None)
+    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)))
     return Local(prepared, setup, np.asarray(setup.coordinates.backward) @ theta)
 
 

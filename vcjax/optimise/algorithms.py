@@ -25,7 +25,7 @@ class Point(NamedTuple):
     f_gradient: Array
     q_gradient: Array
     average: Array
-    own: Array  # the matrix that the algorithm asked for, or None
+    own: Array  # the matrix that the algorithm asked for
     noise: Array  # the Monte-Carlo covariance of the gradient; None on an exact engine
 
     @property
@@ -54,9 +54,9 @@ class Algorithm:
     max_iter: ClassVar[int] = 200
     secant: ClassVar[bool] = True  # whether the metric is corrected by the change in the gradient
 
-    def matrix(self, theta: Array, prepared: Prepared, restricted: bool, evaluation: Evaluation) -> Array | None:
+    def matrix(self, theta: Array, prepared: Prepared, restricted: bool, evaluation: Evaluation) -> Array:
         """What the algorithm needs at θ beyond the gradient and the average information."""
-        return None
+        return evaluation.average
 
     def metric(self, space: Space, point: Point) -> Array:
         """The curvature of the quadratic model."""

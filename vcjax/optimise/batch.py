@@ -42,7 +42,7 @@ class Found(NamedTuple):
 
 def _fit(arrays: Arrays, engine: Engine, settings: tuple[Pins, Array | None, Array], method: Method) -> Found:
     restricted, algorithm, information = method
-    prepared, setup = problem.set_up(arrays, engine, *settings, algorithm)
+    prepared, setup = problem.set_up(arrays, engine, *settings)
 
     def turn(carry: tuple[loop.State, Array, Array]) -> tuple[loop.State, Array, Array]:
         state, first, fixed = carry
@@ -52,7 +52,11 @@ def _fit(arrays: Arrays, engine: Engine, settings: tuple[Pins, Array | None, Arr
         fixed = jnp.where(after.rejections == 0, jnp.stack([effects.beta, jnp.diag(effects.beta_covariance)]), fixed)
         return after, jnp.where(state.iteration < 0, point.average, first), fixed
 
-    begin = setup.state, setup.state.point.average, jnp.full((2, arrays.X.shape[1]), jnp.nan, float)
+    begin = (
+        loop.with_memory(setup.state, algorithm),
+        setup.state.point.average,
+        jnp.full((2, arrays.X.shape[1]), jnp.nan, float),
+    )
     state, first, fixed = lax.while_loop(lambda carry: carry[0].status == loop.RUNNING, turn, begin)
     out, scale = problem.conclude(setup, state), setup.space.scale * setup.space.free
     covariance = out.covariance

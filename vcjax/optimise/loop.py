@@ -42,12 +42,17 @@ class State(NamedTuple):
         )
 
 
-def begin(algorithm: Algorithm, theta: Array, has_matrix: bool, stochastic: bool) -> State:
+def begin(theta: Array, stochastic: bool) -> State:
+    """The state before the first evaluation, as yet without an algorithm's memory."""
     vector, matrix, number = jnp.zeros_like(theta), jnp.zeros((len(theta),) * 2), jnp.full((), jnp.inf, theta.dtype)
-    point = Point(theta, number, vector, vector, matrix, matrix if has_matrix else None, matrix if stochastic else None)
+    point = Point(theta, number, vector, vector, matrix, matrix, matrix if stochastic else None)
     step = Step(theta, number, jnp.array(False), jnp.array(False))
     counts = jnp.int32(-1), jnp.int32(0), jnp.int32(RUNNING)
-    return State(point, step, theta, jnp.ones_like(number), matrix, algorithm.init(theta), *counts)
+    return State(point, step, theta, jnp.ones_like(number), matrix, None, *counts)
+
+
+def with_memory(state: State, algorithm: Algorithm) -> State:
+    return state._replace(memory=algorithm.init(state.target))
 
 
 def _shrinkage(space: Space, theta: Array) -> Array:

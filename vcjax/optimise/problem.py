@@ -42,9 +42,7 @@ class Outcome(NamedTuple):
     mc_error: Array  # of theta; zero on an exact engine
 
 
-def set_up(
-    arrays: Arrays, engine: Engine, pins: Pins, start: Array | None, max_iter: Array, algorithm: Algorithm
-) -> tuple[Prepared, Setup]:
+def set_up(arrays: Arrays, engine: Engine, pins: Pins, start: Array | None, max_iter: Array) -> tuple[Prepared, Setup]:
     coordinates = find_coordinates(arrays, pins)
     arrays = coordinates.apply(arrays)
     standard = standardise(arrays)
@@ -56,7 +54,7 @@ def set_up(
         if start is None
         else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
     )
-    state = loop.begin(algorithm, theta, type(algorithm).matrix is not Algorithm.matrix, engine.stochastic)
+    state = loop.begin(theta, engine.stochastic)
     exact = _is_rounding(arrays, standard) & ~jnp.any(pins.mask & space.residual_variances)
     state = state._replace(status=jnp.where(exact, Status.DEGENERATE, state.status).astype(jnp.int32))
     return prepared, Setup(coordinates, space, loop.Settings(max_iter, prepared.n_obs), state)
@@ -148,13 +146,16 @@ def maximise(
     algorithm: Algorithm,
 ) -> Outcome:
     """The whole fit as one program. `theta` and `deviance` differentiate by the implicit function theorem."""
-    prepared, setup = set_up(*lax.stop_gradient((arrays, engine, pins, start)), max_iter, algorithm)
+    prepared, setup = set_up(*lax.stop_gradient((arrays, engine, pins, start)), max_iter)
 
     def turn(state: loop.State) -> loop.State:
         point = measure(state.trial, prepared, restricted, algorithm)[0]
         return loop.advance(algorithm, setup.space, setup.settings, state, point)
 
-    out = conclude(setup, lax.while_loop(lambda state: state.status == loop.RUNNING, turn, setup.state))
+    out = conclude(
+        setup,
+        lax.while_loop(lambda state: state.status == loop.RUNNING, turn, loop.with_memory(setup.state, algorithm)),
+    )
     if engine.stochastic:
         out = out._replace(deviance=stochastic_deviance(out.face.theta, prepared, restricted)[0])
     working = setup.coordinates.apply(arrays)

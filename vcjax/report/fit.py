@@ -57,7 +57,7 @@ class Fit:
     def _local(self) -> local.Local:
         options = self.options if self.method in checks.LIKELIHOOD_METHODS else {}
         with jax.enable_x64():
-            return local.locate(self.model, self.theta, options.get("fix"), options.get("algorithm", "auto"))
+            return local.locate(self.model, self.theta, options.get("fix"))
 
     @cached_property
     def _tests(self) -> freedom.Tests:
