@@ -75,11 +75,11 @@ def nested(rng):
 
 
 def crossed(rng):
-    """Large and sparse enough that the core is updated pair by pair, and inverted in panels."""
-    d = _table(rng, 1500, a=600, b=530)
+    """Large and sparse enough that the core is updated pair by pair."""
+    d = _table(rng, 800, a=330, b=270)
 
     def V(t):
-        return t[0] * same(d.a) + t[1] * same(d.b) + t[2] * np.eye(1500)
+        return t[0] * same(d.a) + t[1] * same(d.b) + t[2] * np.eye(800)
 
     return _design(rng, "y ~ x + (1 | a) + (1 | b)", d, V, [1, 0.5, 1], [[0, 0, 1], [1, 0, 1]])
 

@@ -27,7 +27,7 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The optimality conditions hold.",
-    Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter or, for ML and REML, try algorithm='newton'.",
+    Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter or, for ML or REML, try algorithm='newton'.",
     Status.STALLED: (
         "No step improves the likelihood, yet the optimality conditions do not hold. Try algorithm='newton' or "
         "another start, or simplify the random terms."

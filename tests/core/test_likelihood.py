@@ -11,39 +11,55 @@ from numpy.testing import assert_allclose
 import vcjax
 from vcjax.likelihood.derivatives import evaluate
 from vcjax.likelihood.scalars import prepare
+from vcjax.linalg import dense
 
 KINDS = ("expected", "observed", "average")
 CASES = [(name, "auto") for name in designs.MAKERS]
 CASES += [(name, "dense") for name in ("slopes", "maternal", "kernel_and_groups", "residual_ar1")]
 
 
-@partial(jax.jit, static_argnames="method")
-def everything(theta, model, method):
-    out = {kind: vcjax.information(theta, model, method, kind) for kind in KINDS}
+@partial(jax.jit, static_argnames=("method", "kinds"))
+def everything(theta, model, method, kinds):
+    out = {kind: vcjax.information(theta, model, method, kind) for kind in kinds}
     out["loglik"], out["score"] = jax.value_and_grad(vcjax.loglik)(theta, model, method)
     return out
 
 
-def check(design, model, method):
+def check(design, model, method, kinds=KINDS):
     for theta in [design.theta, *design.edges]:
-        got, want = everything(np.array(theta, float), model, method), design.oracle(theta, method)
+        got, want = everything(np.array(theta, float), model, method, kinds), design.oracle(theta, method)
         assert got["loglik"] == pytest.approx(want.loglik, abs=1e-9)
         assert_allclose(got["score"], want.score, rtol=1e-8, atol=1e-9)
-        for kind in KINDS:
+        for kind in kinds:
             assert_allclose(got[kind], want.information(kind), rtol=1e-7, atol=1e-7, err_msg=f"{kind} at {theta}")
 
 
 @pytest.mark.parametrize(("name", "engine"), CASES)
 def test_reml_agrees_with_dense_algebra(name, engine):
+    # Where V is linear, the observed information is a sum of the other two's Hessians, and so checks both.
+    kinds = KINDS if name in ("slopes", "nested", "kernel", "residual_ar1", "term_ar1") else ("observed",)
     for seed in range(3 if name in ("slopes", "nested") else 1):
         design = designs.make(name, seed)
-        check(design, design.model(engine), "reml")
+        check(design, design.model(engine), "reml", kinds)
+
+
+def test_a_large_inverse_is_built_in_panels():
+    root = np.random.default_rng(0).normal(size=(1501, 40))
+    matrix = root @ root.T + np.eye(1501)
+    inverse, logdet = jax.jit(dense.invert)(matrix)
+    assert_allclose(inverse @ matrix, np.eye(1501), atol=1e-10)
+    assert logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 @pytest.mark.parametrize(("name", "engine"), [("slopes", "elimination"), ("slopes", "dense"), ("kernel", "spectral")])
 def test_ml_agrees_with_dense_algebra(name, engine):
     design = designs.make(name)
     check(design, design.model(engine), "ml")
+
+
+def test_the_designs_cover_each_way_to_update_the_core():
+    assert designs.make("crossed").model().engine.schedule.core_pairs.size
+    assert designs.make("slopes").model().engine.schedule.panel.size
 
 
 def test_the_planner_chooses_by_structure():

@@ -16,7 +16,11 @@ from vcjax.linalg.tools import Array, is_traced, pytree, static
 
 T = TypeVar("T")
 _SMALL = 200_000  # array elements in all arguments, up to which compiling costs more than running
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 # The library that XLA calls is fast at matrix products, but several times slower than XLA's own code at long thin sums.
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # For hundreds of short loops, the older code generator compiles in half the time and gives quicker code.
@@ -27,7 +31,7 @@ _INTRICATE = _LARGE | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimi
 def _knows_options() -> bool:
     """The options belong to XLA's CPU compiler, and a later release may drop them."""
     try:
-        jax.jit(lambda: (), compiler_options=_INTRICATE).lower().compile()
+        jax.jit(lambda: (), compiler_options=_QUICK | _LARGE).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
@@ -59,9 +63,8 @@ class Program(Generic[T]):
 
     def __call__(self, *args: Any, **options: Any) -> T:
         variant = self._variant((args, options))
-        if variant is self._quick and trace_cache.folder and "<" not in getattr(self._function, "__qualname__", "<"):
-            signature = inspect.signature(self._function)
-            given = signature.bind(*args, **options).arguments
+        if variant is self._quick and trace_cache.folder and trace_cache.can_name(self._function):
+            given = inspect.signature(self._function).bind(*args, **options).arguments
             statics = {name: given.pop(name) for name in self._static_names if name in given}
             return trace_cache.call(self._function, given, statics, _QUICK)
         return variant(*args, **options)

@@ -6,6 +6,7 @@ small model that is most of the command's time. Here the key is the function, th
 
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import tempfile
@@ -25,6 +26,13 @@ _loaded: dict[str, tuple[Callable[..., Any], Any]] = {}
 def _source_state() -> str:
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join([jax.__version__.encode(), *(file.read_bytes() for file in files)])).hexdigest()
+
+
+def can_name(function: Callable[..., Any]) -> bool:
+    """Whether the function is known by its name alone, and takes every argument by keyword."""
+    parameters = inspect.signature(function).parameters.values()
+    by_keyword = all(p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) for p in parameters)
+    return by_keyword and "<" not in getattr(function, "__qualname__", "<")
 
 
 def _read(path: Path) -> tuple[Any, Any] | None:
@@ -49,6 +57,7 @@ def _write(path: Path, program: Any, tree: Any) -> None:
 def call(function: Callable[..., Any], args: dict[str, Any], statics: dict[str, Any], options: dict[str, Any]) -> Any:
     """`function(**args, **statics)`, compiled with these options, and traced only if no earlier run has done so."""
     assert folder is not None
+    tree: Any
     leaves, tree = jax.tree.flatten(args)
     shapes = [jax.typeof(leaf) for leaf in leaves]
     description = _source_state(), function.__module__, function.__qualname__, sorted(statics.items()), tree, shapes
