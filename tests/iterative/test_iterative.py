@@ -15,7 +15,7 @@ from vcjax.linalg import krylov
 @pytest.mark.parametrize("name", ["slopes", "maternal"])
 def test_the_fit_is_within_its_stated_error_of_the_optimum(name):
     design, scores = designs.make(name, 3), []
-    for seed in range(8):
+    for seed in range(12):
         fit = design.fit(engine="iterative", seed=seed)
         want, table = design.oracle(fit.theta), fit.components
         assert (fit.status, fit.boundary) == ("converged", [])
@@ -26,7 +26,7 @@ def test_the_fit_is_within_its_stated_error_of_the_optimum(name):
     assert_allclose(np.log(np.sqrt(np.mean(np.square(scores), axis=0))), 0, atol=np.log(2))
     assert fit.to_dict()["stochastic"] is True
     assert "Monte-Carlo" in fit.summary()
-    assert design.fit(engine="iterative", seed=7).theta.tolist() == fit.theta.tolist()
+    assert design.fit(engine="iterative", seed=11).theta.tolist() == fit.theta.tolist()
 
 
 @pytest.fixture(scope="module")

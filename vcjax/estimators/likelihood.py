@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vcjax.covariance.assemble import finite
@@ -40,9 +41,13 @@ def _measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algo
 
 
 @jitted("algorithm")
-def _advance(setup: problem.Setup, state: loop.State, point: Point, algorithm: Algorithm) -> tuple[loop.State, Array]:
+def _advance(
+    setup: problem.Setup, state: loop.State, point: Point, algorithm: Algorithm
+) -> tuple[loop.State, Array, Array]:
     state = loop.advance(algorithm, setup.space, setup.settings, state, point)
-    return state, state.trial
+    # One array is quicker to fetch than five.
+    numbers = jnp.array([state.status, state.rejections, state.step.decrement, -point.deviance / 2])
+    return state, state.trial, jnp.concatenate([numbers, setup.coordinates.forward @ point.theta])
 
 
 def read_options(
@@ -93,20 +98,21 @@ def run(
     restricted = method == "reml"
     chosen, settings = read_options(model, algorithm, fix, start, max_iter)
     prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)))
-    forward = np.asarray(setup.coordinates.forward)
     state, trial, effects = loop.with_memory(setup.state, chosen), setup.state.target, None
     log: list[dict[str, Any]] = []
-    while int(state.status) == loop.RUNNING:
+    code = int(state.status)
+    while code == loop.RUNNING:
         point, found = _measure(trial, prepared, restricted=restricted, algorithm=chosen)
         if not log and np.isfinite(point.average).all():
             require_identifiable(model.names, prepared, setup, point)
-        state, trial = _advance(setup, state, point, algorithm=chosen)
-        if int(state.rejections) == 0:
-            effects, value = found, np.nan if model.engine.stochastic else -float(point.deviance) / 2
-            row = {"iteration": len(log), "loglik": value, "decrement": float(state.step.decrement)}
-            log.append(row | dict(zip(model.names, (forward @ np.asarray(point.theta)).tolist(), strict=True)))
+        state, trial, news = _advance(setup, state, point, algorithm=chosen)
+        code, rejections, decrement, value, *theta = np.asarray(news).tolist()
+        if not rejections:
+            effects, value = found, np.nan if model.engine.stochastic else value
+            row = {"iteration": len(log), "loglik": value, "decrement": decrement}
+            log.append(row | dict(zip(model.names, theta, strict=True)))
             context.progress(f"iteration {len(log) - 1}" + ("" if np.isnan(value) else f", log-likelihood {value:.4f}"))
-    if int(state.status) == Status.NOT_FINITE and (start is not None or settings[0].mask.any()):
+    if code == Status.NOT_FINITE and (start is not None or settings[0].mask.any()):
         raise OptionError(_UNUSABLE["fix" if start is None else "start"])
     out = _conclude(setup, state._replace(memory=None))
     status, covariance = Status(int(out.status)), out.covariance

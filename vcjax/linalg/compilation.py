@@ -6,13 +6,15 @@ global setting changes, and inside a user's own `jit` the user's settings apply.
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from vcjax.linalg import trace_cache
-from vcjax.linalg.tools import Array, is_traced, pytree, static
+from vcjax.linalg.tools import Array, pytree, static
 
 T = TypeVar("T")
 _SMALL = 200_000  # array elements in all arguments, up to which compiling costs more than running
@@ -37,6 +39,13 @@ def _knows_options() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _is_outermost() -> bool:
+    """Whether no transformation is under way. Only then can a program have options of its own."""
+    now = get_opaque_trace_state()
+    with take_current_trace():  # which steps outside every transformation
+        return now == get_opaque_trace_state()
+
+
 class Program(Generic[T]):
     """Like `jax.jit(function, static_argnames=static_names)`.
 
@@ -52,14 +61,10 @@ class Program(Generic[T]):
         )
 
     def _variant(self, args: Any) -> Any:
-        # Only an outermost program can have options. Inside `jit`, even moving a constant gives a traced value.
-        if is_traced(args, jax.device_put(0)) or not _knows_options():
+        if not _is_outermost() or not _knows_options():
             return self._usual
-        return (
-            self._quick
-            if sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args)) <= self._small
-            else self._large
-        )
+        size = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(args))
+        return self._quick if size <= self._small else self._large
 
     def __call__(self, *args: Any, **options: Any) -> T:
         variant = self._variant((args, options))
