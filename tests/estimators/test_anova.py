@@ -52,7 +52,7 @@ def test_equal_counts_do_not_make_incomplete_blocks_balanced():
     pairs = [(block, a) for block, pair in enumerate([(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]) for a in pair]
     complete = [(block, a) for block in range(6) for a in range(4)]
     for cells, balanced in ((pairs, False), (complete, True)):
-        d = pd.DataFrame(cells * 2, columns=["block", "a"])
+        d = pd.DataFrame(cells * (48 // len(cells)), columns=["block", "a"])
         d["y"] = np.random.default_rng(0).normal(size=len(d))
         assert vcjax.fit("y ~ (1 | block) + (1 | a)", d, "anova").result.details["balanced"] is balanced
 

@@ -1,5 +1,6 @@
 """The sampling law of Method R in the balanced one-way model, against the exact and the simulated tables."""
 
+import functools
 import itertools
 import json
 import runpy
@@ -47,11 +48,16 @@ def estimates(ys, masks):
     return map(np.asarray, closed_form(arrays, ys.reshape(len(ys), -1), masks.reshape(len(masks), -1, k * n)))
 
 
+@functools.lru_cache(3)
+def random_masks(*shape, m):
+    return np.random.default_rng([*shape, m]).permuted(np.broadcast_to(np.arange(shape[-1]) < m, shape), axis=3)
+
+
 def simulate(share, k, n, m, sets, count, errors="normal"):
     rng = np.random.default_rng([k, n, m, int(1e4 * share)])
     ys = np.sqrt(share) * rng.normal(size=(sets, k, 1)) + np.sqrt(1 - share) * ERRORS[errors](rng, (sets, k, n))
     own = sets if count == 4 else 1  # a few masks, shared by all data sets, would share their chance overlap too
-    return estimates(ys, rng.permuted(np.broadcast_to(np.arange(n) < m, (count, own, k, n)), axis=3))
+    return estimates(ys, random_masks(count, own, k, n, m=m))
 
 
 def agrees(samples, value, error=0.0):

@@ -1,11 +1,12 @@
 """MINQUE and its family against dense formulas, and the identities between them."""
 
 import designs
+import jax
 import numpy as np
 import pytest
 import quadratic_oracle as dense
 from numpy.testing import assert_allclose
-from oracle import same
+from oracle import dummies, same
 from scipy.linalg import null_space
 
 import vcjax
@@ -14,7 +15,18 @@ from vcjax.estimators.quadratic import sampling
 ATP = dense.table("mondal_atp.csv")
 FORMULA = "progeny ~ father + mother + (1 | family)"
 y, X = ATP.progeny.to_numpy(), np.c_[np.ones(36), ATP.father, ATP.mother]
-Vs, PRIOR, MEAN = np.array([same(ATP.family), np.eye(36)]), np.array([0.05, 0.2]), np.array([0.3, 0.4, 0.5])
+Vs, PRIOR, MEAN = np.array([same(ATP.family), np.eye(36)]), np.array([0.05, 0.2]), np.array([14.5, 21.5, 20.5])
+
+# Two terms, in the shape that test_quadratic_sources.py compiles for LMVUE and the Bayes estimator.
+CELLS = dense.table("corbeil_searle_unbalanced.csv", "fixed_level")
+TWO_WAY = "y ~ 0 + fixed_level + (1 | random_level) + (1 | random_level:fixed_level)"
+
+
+def two_way():
+    """y, X and the Vᵢ."""
+    rows = same(CELLS.random_level)
+    columns = dummies(CELLS.fixed_level)
+    return CELLS.y.to_numpy(float), columns, np.array([rows, rows * (columns @ columns.T), np.eye(24)])
 
 
 def matrices():
@@ -28,9 +40,10 @@ def matrices():
 def test_each_kind_with_its_sampling_covariance(kind, natural):
     K, invariant = 0.01 if kind in ("U", "PU", "none") else None, kind in ("UI", "I")
     options = {"kind": kind, "natural": natural, "beta_covariance": K, "beta_mean": None if invariant else MEAN}
-    fit = vcjax.fit(FORMULA, ATP, "minqe", prior=PRIOR, **options)
-    counts = [14, 36] if natural == "structured" else None
-    A, z = dense.minimum_norm(X, Vs, PRIOR, kind.replace("lmvue", "U"), K or 0, counts), y - X @ MEAN
+    (y, X, Vs), prior = two_way(), [0.15, 0.05, 0.2]
+    fit = vcjax.fit(TWO_WAY, CELLS, "minqe", prior=prior, **options)
+    counts = np.linalg.matrix_rank(Vs) if natural == "structured" else None
+    A, z = dense.minimum_norm(X, Vs, prior, kind.replace("lmvue", "U"), K or 0, counts), y - X @ MEAN
     assert_allclose(fit.theta, A @ z @ z, rtol=1e-8)
     linear = A @ X @ (fit.fixed.estimate.to_numpy() - MEAN)
     extra = 4 * linear @ np.tensordot(fit.theta, Vs, 1) @ linear.T
@@ -38,8 +51,9 @@ def test_each_kind_with_its_sampling_covariance(kind, natural):
 
 
 def test_a_vague_prior_for_beta_gives_minque():
-    fit = vcjax.fit(FORMULA, ATP, "minque", prior={"family": 0.25}, kind="U", beta_covariance=1e8)
-    assert_allclose(fit.theta, dense.minimum_norm(X, Vs, PRIOR) @ y @ y, rtol=1e-6)
+    y, X, Vs = two_way()
+    fit = vcjax.fit(TWO_WAY, CELLS, "minque", prior={"random_level": 0.25}, kind="U", beta_covariance=1e10)
+    assert_allclose(fit.theta, dense.minimum_norm(X, Vs, [0.25, 1, 1]) @ y @ y, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "prior"), [("slopes", 0), ("kernel", 1)])
@@ -84,6 +98,21 @@ def test_least_squares_in_the_derived_model_is_minque():
     assert_allclose(vcjax.estimate(matrices(), "minque", prior=7 * PRIOR).theta, gls)
 
 
+def test_a_list_of_matrices_has_the_covariance_of_mondals_table():
+    want = next(case for case in dense.expected("mondal")["cases"] if case["id"] == "table_4_2")["recomputed"]
+    model = vcjax.Model.from_covariances(y, X, [Vs[1], Vs[0] - Vs[1]])
+    out = vcjax.estimate(model, "minque", covariance=True)
+    assert_allclose(out.theta, want["alpha"], atol=1e-9)
+    assert_allclose(out.covariance, want["cov_alpha"], atol=1e-11)
+    assert vcjax.estimate(model, "minque").covariance is None
+    twice = vcjax.estimate(vcjax.Model.from_covariances(y, X, [Vs[1], Vs[1]]), "minque", covariance=True)
+    assert twice.status == vcjax.Status.NOT_IDENTIFIABLE and np.isnan(twice.covariance).all()
+    with pytest.raises(vcjax.OptionError, match="not under jit"):
+        jax.jit(lambda: vcjax.estimate(model, "minque", covariance=True))()
+    with pytest.raises(vcjax.OptionError, match="needs covariance=True"):
+        vcjax.estimate(model, "minque", se_probes=8)
+
+
 def test_iterating_general_minqe_solves_the_ml_equations():
     out = vcjax.estimate(matrices(), "minqe", natural="general", iterate=True)
     score = designs.Oracle(y, X, lambda theta: np.tensordot(theta, Vs, 1), out.theta, "ml").score
@@ -97,16 +126,17 @@ def test_structured_minqe_counts_the_rank_of_a_matrix():
 
 
 def test_the_bayes_quadratic_estimator():
-    L, spread = null_space(X.T), np.array([[0.004, 0.001], [0.001, 0.01]])
-    parts, C = L.T @ Vs @ L, np.outer(PRIOR, PRIOR) + spread
-    omega = sum(C[i, j] * np.kron(parts[i], parts[j]) for i in range(2) for j in range(2))
-    weighted = np.linalg.solve(omega, parts.reshape(2, -1).T).T.reshape(parts.shape)
+    (y, X, Vs), prior = two_way(), np.array([0.15, 0.05, 0.2])
+    L, spread = null_space(X.T), 0.001 + np.diag([0.005, 0.003, 0.009])
+    parts, C = L.T @ Vs @ L, np.outer(prior, prior) + spread
+    omega = sum(C[i, j] * np.kron(parts[i], parts[j]) for i in range(3) for j in range(3))
+    weighted = np.linalg.solve(omega, parts.reshape(3, -1).T).T.reshape(parts.shape)
     A = dense.equated(L @ weighted @ L.T, Vs)
-    fit = vcjax.fit(FORMULA, ATP, "minque", prior=PRIOR, prior_covariance=spread)
+    fit = vcjax.fit(TWO_WAY, CELLS, "minque", prior=prior, prior_covariance=spread)
     assert_allclose(fit.theta, A @ y @ y, rtol=1e-9)
     assert_allclose(fit.result.covariance, dense.sampling_covariance(A, Vs, fit.theta), rtol=1e-8)
-    certain = vcjax.fit(FORMULA, ATP, "minque", prior=PRIOR, prior_covariance=0)
-    assert_allclose(certain.theta, dense.minimum_norm(X, Vs, PRIOR) @ y @ y)
+    certain = vcjax.fit(TWO_WAY, CELLS, "minque", prior=prior, prior_covariance=0)
+    assert_allclose(certain.theta, dense.minimum_norm(X, Vs, prior) @ y @ y)
 
 
 def test_truncation_shrinks_a_correlation_to_one():

@@ -35,6 +35,9 @@ def test_mclaren_tables(method):
         if "with_order_stated_in_text" in case:
             other = vcjax.estimate(fit.model, method, order=["r1", "f:r1", "f:r2", "f:r2:r1"])
             assert_allclose(other.theta, case["with_order_stated_in_text"], atol=1e-3)
+        if "with_model_stated_in_text" in case:
+            other = vcjax.fit(case["formula"].replace("r1:r2", "f:r2:r1"), back_solved(case["variable"]), method)
+            assert_allclose(other.theta, case["with_model_stated_in_text"], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["mclaren_2.csv", "mclaren_3.csv"])
@@ -58,6 +61,10 @@ def test_mclaren_expected_sums_and_standard_deviations(name):
     sums = table.filter(like="EMS").mul(table.df, axis=0).to_numpy()
     assert_allclose([*np.cumsum(sums[-2::-1], axis=0)[::-1], sums[-1]], case["henderson3_coefficients"], atol=1e-3)
     assert len(d) - table.df.iloc[-1] == case["rank_XU"]
+    # At a prior equal to its estimate, MINQUE's covariance is the inverse of REML's expected information.
+    y = dense.response_giving(dense.minimum_norm(X, Vs, case["theta"]), case["theta"])
+    out = vcjax.estimate(fit.model.with_response(y), "minque", prior=case["theta"], covariance=True)
+    assert_allclose(np.sqrt(np.diag(out.covariance)), case["sd"]["reml_information"], atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -109,6 +116,24 @@ def test_intraclass_regression(name, method, options):
             assert_allclose(value, case["published"][key], atol=case["abs_tolerance"][key])
 
 
+@pytest.mark.parametrize("name", ["table_4_3_as_calculated", "table_4_4_gls_only", "table_4_5_as_calculated"])
+def test_what_mondal_calculated(name):
+    """MINQE with another divisor; then GLS and MINQUE's covariance there, from a response made to give that value."""
+    case, X = MONDAL[name], np.c_[np.ones(36), ATP.father, ATP.mother]
+    want, prior = case["recomputed"], case["options"].get("prior", [1, 0])
+    if "alpha" in want:
+        theta = vcjax.fit(REGRESSION, ATP, "minqe", residual="cs(family)", prior=prior).theta
+        assert_allclose(theta * [1, 68 / 1260], want["alpha"], atol=1e-9)
+    alpha, Vs = want.get("alpha") or case["options"]["alpha"], np.array([np.eye(36), same(ATP.family) - np.eye(36)])
+    y = dense.response_giving(dense.minimum_norm(X, Vs, prior), alpha)
+    fit = vcjax.fit(REGRESSION, ATP.assign(progeny=y), "minque", residual="cs(family)", prior=prior)
+    assert_allclose(fit.result.effects.beta_covariance, want["cov_beta"], atol=1e-8)
+    if "cov_alpha" in want:
+        assert_allclose(fit.result.covariance, want["cov_alpha"], atol=1e-10)
+    beta = vcjax.fixed_effects(np.array(alpha), fit.model.with_response(ATP.progeny.to_numpy()))
+    assert_allclose(beta, want["beta"], atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["atp_variance_components_1_1", "atp_variance_components_1_4"])
 def test_mondal_variance_components(name):
     model = vcjax.Model.from_formula(f"{REGRESSION} + (1 | family)", ATP)
@@ -131,6 +156,19 @@ def test_toeplitz_covariance(given):
                 continue
             out = vcjax.estimate(model, key.split("_")[0], prior=case["options"]["prior"], form=form)
             assert_allclose(out.theta, case["recomputed"][key], atol=1e-6)
+    if given == "patterns":
+        Vs, prior = np.array([sum(U @ T @ U.T for U in loadings) for T in patterns]), case["options"]["prior"]
+        for method, form in (("minque", "rao"), ("minque", "mondal"), ("minqe", None)):
+
+            def at(y, method=method, form=form):
+                return np.asarray(vcjax.estimate(model.with_response(y), method, prior=prior, form=form).theta)
+
+            y, eye = d.y.to_numpy(), np.eye(len(d))  # the Aᵢ by polarisation
+            sums = np.array([[at(a + b) for a in eye] for b in eye]).T
+            own = np.einsum("iaa->ia", sums) / 4
+            forms = (sums - own[:, None] - own[:, :, None]) / 2
+            out = vcjax.estimate(model, method, prior=prior, form=form, covariance=True)
+            assert_allclose(out.covariance, dense.sampling_covariance(forms, Vs, at(y)))
 
 
 @pytest.mark.filterwarnings("ignore::vcjax.ConvergenceWarning")
@@ -151,6 +189,7 @@ def test_corbeil_searle(name):
         anova = vcjax.fit(case["model"], d, "anova")
         assert_allclose(anova.theta, [values["anova"][key] for key in SIGMAS], atol=1e-6)
         assert anova.result.details["balanced"]
+        assert_allclose(vcjax.estimate(anova.model, "anova", covariance=True).covariance, anova.result.covariance)
 
 
 def test_corbeil_searle_with_covariates_and_weights_solves_its_equations():

@@ -3,7 +3,7 @@
 On a balanced design method III gives the strata of the classical table, so `anova` needs no kernel of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -147,10 +147,14 @@ def estimate(
     adjust: bool | None = None,
     error: str | None = None,
     truncate: bool = False,
+    covariance: bool = False,
+    se_probes: int | None = None,
 ) -> Estimate:
+    given = dict(locals())
     layout, fallback, switch = _plan(model, method, order, adjust, error)
     theta, status = henderson.solve(model.arrays, switch, layout=layout, fallback=fallback)
-    return report.as_estimate(model, theta, status, 0, options.flag(truncate, "truncate"))
+    found = report.as_estimate(model, theta, status, 0, options.flag(truncate, "truncate"))
+    return report.with_covariance(found, model, given, lambda model, given: _result(model, method, given))
 
 
 def _refuse(model: Model, method: str, layout: Layout, out: Solution) -> None:
@@ -208,15 +212,22 @@ def run(
     truncate: bool = False,
     se_probes: int | None = None,
 ) -> Result:
-    layout, truncate = _plan(model, method, order, adjust, error)[0], options.flag(truncate, "truncate")
+    return _result(model, method, dict(locals()), context.seed, context.progress)
+
+
+def _result(
+    model: Model, method: str, given: dict[str, Any], seed: int = 0, progress: Callable[[str], None] = lambda _: None
+) -> Result:
+    order, truncate = given["order"], options.flag(given["truncate"], "truncate")
+    layout = _plan(model, method, order, given["adjust"], given["error"])[0]
     rows = sampling.Rows(model)
-    count = sampling.probe_count(rows.n, se_probes)
+    count = sampling.probe_count(rows.n, given["se_probes"])
     probe = rows.padded(np.random.default_rng(0).normal(size=(rows.n, 1)))
     out, forms = _equate(jax.device_put(model.arrays), probe, layout=layout)
     out = jax.device_get(out)
     if out.status == Status.NOT_IDENTIFIABLE:
         _refuse(model, method, layout, out)
-    context.progress("sums of squares")
+    progress("sums of squares")
     details: dict[str, Any] = {"table": _table(model.names, layout, out)}
     notes, balanced = [], layout.method == 3 and _is_balanced(rows, out)
     if layout.method == 3:
@@ -237,7 +248,7 @@ def run(
 
     def sampler(cov: Covariances, _: Any) -> np.ndarray:
         if not balanced:
-            return sampling.covariance(apply, lambda x: rows.times(cov, x), rows.n, count, context.seed)
+            return sampling.covariance(apply, lambda x: rows.times(cov, x), rows.n, count, seed)
         means = out.expected @ np.concatenate([*map(np.diag, cov.terms), np.ravel(cov.residual)])
         return out.weights * (2 * means**2 / out.expected[:, -1]) @ out.weights.T
 

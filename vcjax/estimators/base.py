@@ -46,6 +46,7 @@ class Estimate:
     loglik: Array  # NaN for a method that has none
     iterations: Array
     mc_error: Array = 0.0  # of theta, from the probes of the iterative engine or from sampling a posterior
+    covariance: Array | None = None  # of theta, from a quadratic estimator with covariance=True
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """MINQUE and the other minimum-norm estimators. docs/quadratic.md describes them and their options."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.estimability import require_estimable
 from vcjax.estimators.quadratic import bayes, family, options, report, sampling
 from vcjax.estimators.quadratic.family import Problem, Solution, Variant
+from vcjax.estimators.quadratic.natural import with_patterned
 from vcjax.likelihood.effects import Effects
 from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array, is_traced
@@ -22,6 +24,7 @@ from vcjax.optimise.space import kinds_of
 from vcjax.status import Status
 
 _default_prior = Program(family.default_prior, "origin")
+_with_patterned = Program(with_patterned)
 
 
 class _Plan(NamedTuple):
@@ -128,18 +131,26 @@ def estimate(
     beta_covariance: Any = None,
     prior_covariance: Any = None,
     truncate: bool = False,
+    covariance: bool = False,
+    se_probes: int | None = None,
 ) -> Estimate:
-    plan, truncate = _plan(model, method, locals()), options.flag(truncate, "truncate")
+    given = dict(locals())
+    plan, truncate = _plan(model, method, given), options.flag(truncate, "truncate")
     if plan.spread is not None:
         theta, status, _ = bayes.solve(model.arrays, plan.prior, plan.spread, rows=model.n_rows)
-        return report.as_estimate(model, theta, status, 0, truncate)
-    out = family.solve(plan.problem, plan.prior, plan.max_iter, variant=plan.variant)
-    found = report.as_estimate(model, out.theta, out.status, out.iterations, truncate)
-    return replace(found, mc_error=out.mc_error) if model.engine.stochastic else found
+        found = report.as_estimate(model, theta, status, 0, truncate)
+    else:
+        out = family.solve(plan.problem, plan.prior, plan.max_iter, variant=plan.variant)
+        found = report.as_estimate(model, out.theta, out.status, out.iterations, truncate)
+        found = replace(found, mc_error=out.mc_error) if model.engine.stochastic else found
+    return report.with_covariance(found, model, given, lambda model, given: _result(model, method, given))
 
 
 def _forms(rows: sampling.Rows, plan: _Plan, out: Solution) -> sampling.Operator:
     """x → the Aᵢx, for estimates zᵀAᵢz."""
+    if plan.variant.structured and plan.problem.patterned is not None:  # the directions have matrices of their own
+        arrays, engine = _with_patterned(rows.model.arrays, plan.problem.patterned, out.prior)
+        rows = sampling.Rows(replace(rows.model, arrays=arrays, engine=engine))
     solve, basis = rows.solver(out.base), rows.arrays.basis
     X = rows.arrays.X[rows.kept] @ basis
     VX = solve(X)
@@ -205,9 +216,15 @@ def run(
     truncate: bool = False,
     se_probes: int | None = None,
 ) -> Result:
-    plan, truncate = _plan(model, method, locals()), options.flag(truncate, "truncate")
+    return _result(model, method, dict(locals()), context.seed, context.progress)
+
+
+def _result(
+    model: Model, method: str, given: dict[str, Any], seed: int = 0, progress: Callable[[str], None] = lambda _: None
+) -> Result:
+    plan, truncate = _plan(model, method, given), options.flag(given["truncate"], "truncate")
     rows, variant = sampling.Rows(model), plan.variant
-    count = sampling.probe_count(rows.n, se_probes)
+    count = sampling.probe_count(rows.n, given["se_probes"])
     out: Any
     if plan.spread is None:
         out = jax.device_get(family.solve(plan.problem, plan.prior, plan.max_iter, variant=variant))
@@ -221,7 +238,7 @@ def run(
             "The prior does not give a valid covariance. Each matrix in it must be positive semi-definite, and the "
             "residual's positive definite."
         )
-    context.progress("quadratic forms")
+    progress("quadratic forms")
     used = np.asarray(out.prior if plan.spread is None else plan.prior)
     # Where MINQUE's prior is its own estimate, its covariance is the inverse information, at any size.
     settled = variant[:2] == ("UI", False) and variant.iterate and np.allclose(used, out.theta, rtol=1e-7, atol=0)
@@ -230,7 +247,7 @@ def run(
         if settled:
             return 2 * out.inverse
         forms = _forms(rows, plan, out) if plan.spread is None else out.forms[:, rows.kept][:, :, rows.kept].dot
-        total = sampling.covariance(forms, lambda x: rows.times(cov, x), rows.n, count, context.seed)
+        total = sampling.covariance(forms, lambda x: rows.times(cov, x), rows.n, count, seed)
         if plan.problem.beta_mean is None:
             return total
         if effects is None:

@@ -7,6 +7,7 @@ With a prior s for θ, and b and K for β, put z = y − Xb, R = V(s) + XKXᵀ a
 for a direction D, which either makes it unbiased or comes from a natural estimator.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,6 +85,7 @@ def default_prior(problem: Problem, origin: bool) -> Array:
     return jnp.trace(natural.duals(patterns)[0], axis1=1, axis2=2)
 
 
+@partial(jax.jit, static_argnames="variant")  # so that an iteration and its last step are traced once
 def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
     arrays, engine, k = problem.arrays, problem.engine, len(prior)
     coordinates = coordinates_of(arrays)
@@ -96,7 +98,7 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
     elif variant.structured:
         extra = natural.structured(arrays, prior, problem.counts)
         directions = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), directions, extra)
-    if variant.origin and not variant.iterate and not (variant.structured and arrays.residual is None):
+    if variant.origin and not (variant.structured and arrays.residual is None):
         arrays, engine, base = at_origin(arrays, engine)
         directions = directions._replace(residual=directions.residual or (jnp.zeros(k),))
 
@@ -150,6 +152,7 @@ def solve(problem: Problem, prior: Array | None, max_iter: Array, variant: Varia
         problem = problem._replace(counts=natural.effect_counts(problem.arrays))
     if not variant.iterate:
         return _last_step(prior, problem, variant)
+    variant = variant._replace(origin=False, iterate=False)
 
     def update(prior: Array, problem: Problem) -> tuple[Array, Array]:
         out = _step(prior, problem, variant)

@@ -1,6 +1,7 @@
 """From a quadratic estimate to a `Result`: flags, truncation, standard errors, and GLS at the estimates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,14 +11,15 @@ import numpy as np
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.structures import Structure
 from vcjax.engines.base import Engine
+from vcjax.errors import OptionError
 from vcjax.estimators.base import Estimate, Result
-from vcjax.estimators.quadratic import sampling
+from vcjax.estimators.quadratic import options, sampling
 from vcjax.estimators.quadratic.moments import coordinates_of
 from vcjax.estimators.quadratic.truncation import truncated
 from vcjax.likelihood.effects import Effects, effects
 from vcjax.likelihood.scalars import prepare
 from vcjax.linalg.compilation import jitted
-from vcjax.linalg.tools import Array
+from vcjax.linalg.tools import Array, is_traced
 from vcjax.model import Model
 from vcjax.optimise.space import kinds_of
 from vcjax.status import Status
@@ -34,6 +36,39 @@ def _finished(theta: Array, structures: tuple[Structure, ...], truncate: bool) -
 def as_estimate(model: Model, theta: Array, status: Array, iterations: Any, truncate: bool) -> Estimate:
     theta, loglik = _finished(theta, structures=model.arrays.structures, truncate=truncate)
     return Estimate(theta, status, loglik, jnp.asarray(iterations, jnp.int32))
+
+
+def _in_float64(leaf: Any) -> Any:
+    return np.asarray(leaf, np.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
+
+
+def with_covariance(
+    found: Estimate, model: Model, given: dict[str, Any], run: Callable[[Model, dict[str, Any]], Result]
+) -> Estimate:
+    """Add the sampling covariance, if the options ask for it, from `run(model, options)` on the host."""
+    probes = given["se_probes"]
+    if not options.flag(given["covariance"], "covariance"):
+        if probes is not None:
+            raise OptionError("se_probes needs covariance=True.")
+        return found
+    if is_traced(found):
+        raise OptionError(
+            "covariance=True is computed on the host from concrete values, so not under jit, vmap or grad. "
+            "Leave it out, or call vcjax.estimate outside them."
+        )
+    if probes is None and model.n_rows > sampling.PROBED_ROWS:
+        raise OptionError(
+            f"An exact covariance is slow above {sampling.PROBED_ROWS:,} rows. se_probes=256 estimates it, and "
+            f"se_probes={model.n_rows} is exact."
+        )
+    probes = model.n_rows if probes is None else options.whole(probes, "se_probes", 1)
+    theta, covariance = np.asarray(found.theta), None
+    if np.isfinite(theta).all():
+        with jax.enable_x64():
+            covariance = run(jax.tree.map(_in_float64, model), given | {"se_probes": probes}).covariance
+    if covariance is None:
+        covariance = np.full((len(theta),) * 2, np.nan)
+    return replace(found, covariance=jax.device_put(covariance.astype(theta.dtype)))
 
 
 @jitted()

@@ -100,6 +100,8 @@ class Rows:
     def solver(self, cov: Covariances) -> Operator:
         """x → V⁻¹x."""
         residual = self.arrays.residual
+        if residual is None and cov.residual:  # prior 0 lends the model independent residuals
+            return lambda x: x * self.root**2
         if residual is not None and not residual.blocks and not any(G.any() for G in cov.terms):
             diagonal = self.times(cov, np.ones((self.n, 1)))
             return lambda x: x / diagonal
