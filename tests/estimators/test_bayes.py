@@ -24,6 +24,12 @@ FILE, ONE_WAY = str(DATA / "gharraf_box_tiao.csv"), "y ~ 1 + (1 | batch)"
 BOX_TIAO = pd.read_csv(FILE)
 
 
+@pytest.fixture(autouse=True)
+def _share_programs_with_the_command(monkeypatch):
+    """With its cache on, the command would trace and compile its own copy of each."""
+    monkeypatch.setenv("VCJAX_CACHE_DIR", "")
+
+
 def fit(name, method, **options):
     case = CASES[name]
     if "prior_shape" in case["options"]:

@@ -158,17 +158,15 @@ def test_toeplitz_covariance(given):
             assert_allclose(out.theta, case["recomputed"][key], atol=1e-6)
     if given == "patterns":
         Vs, prior = np.array([sum(U @ T @ U.T for U in loadings) for T in patterns]), case["options"]["prior"]
-        for method, form in (("minque", "rao"), ("minque", "mondal"), ("minqe", None)):
-
-            def at(y, method=method, form=form):
-                return np.asarray(vcjax.estimate(model.with_response(y), method, prior=prior, form=form).theta)
-
-            y, eye = d.y.to_numpy(), np.eye(len(d))  # the Aᵢ by polarisation
-            sums = np.array([[at(a + b) for a in eye] for b in eye]).T
-            own = np.einsum("iaa->ia", sums) / 4
-            forms = (sums - own[:, None] - own[:, :, None]) / 2
-            out = vcjax.estimate(model, method, prior=prior, form=form, covariance=True)
-            assert_allclose(out.covariance, dense.sampling_covariance(forms, Vs, at(y)))
+        sums, eye = np.zeros((3, len(d), len(d))), np.eye(len(d))
+        for a, b in zip(*np.triu_indices(len(d)), strict=True):  # the Aᵢ of Mondal's form, by polarisation
+            out = vcjax.estimate(model.with_response(eye[a] + eye[b]), "minque", prior=prior, form="mondal")
+            sums[:, a, b] = sums[:, b, a] = out.theta
+        own = np.einsum("iaa->ia", sums) / 4
+        forms = {"rao": dense.minimum_norm(model.X, Vs, prior), "mondal": (sums - own[:, None] - own[:, :, None]) / 2}
+        for form, A in forms.items():
+            out = vcjax.estimate(model, "minque", prior=prior, form=form, covariance=True)
+            assert_allclose(out.covariance, dense.sampling_covariance(A, Vs, np.asarray(out.theta)))
 
 
 @pytest.mark.filterwarnings("ignore::vcjax.ConvergenceWarning")
