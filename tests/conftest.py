@@ -21,7 +21,7 @@ def pytest_configure(config):
     if "VCJAX_TEST_CACHE" not in os.environ:
         folder = os.environ["VCJAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="vcjax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ["VCJAX_CACHE_DIR"] = os.environ["VCJAX_TEST_CACHE"]
+    os.environ["VCJAX_CACHE_DIR"] = ""  # the tests of the command's own cache give it a folder
     jax.config.update("jax_compilation_cache_dir", os.environ["VCJAX_TEST_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

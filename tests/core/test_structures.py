@@ -133,3 +133,55 @@ def test_the_structure_that_the_docs_write():
     fit = design.fit(residual="ma1(t | id)")
     assert fit.names == ("site", "Residual", "Residual[lag1]")
     assert_stationary(design, fit)
+
+
+def ar1_fit(y, times):
+    return vcjax.fit("y ~ 1", {"y": y, "id": np.repeat(np.arange(20), 4), "t": times}, residual="ar1(t | id)")
+
+
+def best_ar1_loglik(y, times, correlations):
+    """By a dense search over the correlation at a lag of one, with the variance profiled out."""
+    lags, blocks, best = np.abs(times[:, None] - times), same(np.repeat(np.arange(20), 4)), -np.inf
+    for rho in correlations:
+        shape = Oracle(y, np.ones((80, 1)), lambda t, rho=rho: t[0] * blocks * rho**lags, [1.0])
+        best = max(best, Oracle(y, shape.X, shape.covariance, [y @ shape.Py / 79]).loglik)
+    return best
+
+
+@pytest.mark.parametrize(("origin", "step"), [(0, 1), (0, 7), (2020, 1 / 365), (1.7e12, 604_800_000)])
+def test_ar1_does_not_depend_on_the_units_of_time(origin, step):
+    y, visit = np.random.default_rng(0).normal(size=(20, 4)), np.tile(np.arange(4), 20)
+    for j in range(1, 4):
+        y[:, j] -= 0.6 * y[:, j - 1]
+    fit = ar1_fit(y.ravel(), origin + step * visit)
+    assert (fit.status, fit.names[1]) == (
+        "converged",
+        "Residual[rho]" if step == 1 else f"Residual[rho per {step:.6g}]",
+    )
+    assert fit.loglik == pytest.approx(best_ar1_loglik(y.ravel(), visit, np.arange(-0.6, -0.5, 0.001)), abs=1e-4)
+
+
+@pytest.mark.parametrize("late", ["days", "continuous"])
+def test_ar1_with_uneven_visits(late):
+    """Pooled over subjects these times are a day apart or less, and a start suited to that lies on a plateau."""
+    rng = np.random.default_rng(0)
+    times = 21 * np.tile(np.arange(4), 20) + (rng.integers(5, size=80) if late == "days" else rng.uniform(0, 5, 80))
+    rng = np.random.default_rng(5)
+    y = 0.7 * np.repeat(rng.normal(size=20), 4) + rng.normal(size=80)
+    fit = ar1_fit(y, times)
+    assert fit.status == "converged"
+    assert fit.loglik == pytest.approx(best_ar1_loglik(y, times, np.arange(0.9, 0.99, 0.0002)), abs=1e-4)
+
+
+def test_traits_in_very_different_units():
+    design = designs.make("traits_on_kernel")
+    fit = design.fit()
+    design.data[["y1", "y2"]] *= [1e-6, 1e6]
+    assert_allclose(design.fit().theta, fit.theta * np.tile([1e-12, 1e12, 1], 2), rtol=1e-6)
+
+
+def test_a_residual_structure_that_fits_perfectly():
+    y = np.random.default_rng(0).normal(size=(20, 4))
+    data = {"y": (y - y.mean(axis=1, keepdims=True)).ravel(), "id": np.repeat(np.arange(20), 4)}
+    with pytest.warns(vcjax.ConvergenceWarning, match="perfectly"):
+        assert vcjax.fit("y ~ 1", data, residual="cs(id)").status == "degenerate"

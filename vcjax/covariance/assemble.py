@@ -18,7 +18,14 @@ from vcjax.design.inbreeding import generations
 from vcjax.design.kernel import Kernel, SparseInverse
 from vcjax.design.pedigree import Pedigree
 from vcjax.design.relationship import resolve
-from vcjax.design.types import DenseRelationship, Design, GenotypeRelationship, RandomDesign, Relationship
+from vcjax.design.types import (
+    DenseRelationship,
+    Design,
+    GenotypeRelationship,
+    RandomDesign,
+    Relationship,
+    ResidualDesign,
+)
 from vcjax.errors import DataError, IdentifiabilityError
 from vcjax.linalg import lapack
 from vcjax.linalg.schedule import NOWHERE
@@ -129,23 +136,37 @@ def _related(relationship: Relationship | None) -> tuple[Any, Precision | None]:
     return None, Precision(row, column, lower.data, np.float64(relationship.logdet), root)
 
 
-def _design_term(design: RandomDesign) -> Term:
-    structure, size = structures.named(design.structure, list(design.positions)), len(design.levels)
-    return Term(structure, size, np.float64(size), design.index, design.values, *_related(design.relationship))
+def _gaps(subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Between each subject's neighbouring times."""
+    order = np.lexsort((time, subject))
+    gaps = np.diff(time[order])
+    return gaps[(np.diff(subject[order]) == 0) & (gaps > 0)]
+
+
+def _structure(part: RandomDesign | ResidualDesign | None) -> structures.Structure:
+    if part is None:
+        return structures.SCALAR
+    structure = structures.named(part.structure, list(part.positions))
+    if not isinstance(structure, structures.Autoregressive):
+        return structure
+    if isinstance(part, ResidualDesign):
+        return structure.spaced(_gaps(np.asarray(part.block), part.positions[part.column]), pooled=False)
+    time = part.positions[np.argmax(np.abs(part.values[:, 0]), axis=1)]
+    return structure.spaced(_gaps(part.index[:, 0], time), pooled=True)
 
 
 def design_structures(design: Design) -> tuple[structures.Structure, ...]:
     """In the order of θ."""
-    out = [structures.named(term.structure, list(term.positions)) for term in design.terms]
-    residual = design.residual
-    return (
-        *out,
-        structures.SCALAR if residual is None else structures.named(residual.structure, list(residual.positions)),
-    )
+    return (*map(_structure, design.terms), _structure(design.residual))
+
+
+def _design_term(design: RandomDesign) -> Term:
+    size = len(design.levels)
+    return Term(_structure(design), size, np.float64(size), design.index, design.values, *_related(design.relationship))
 
 
 def from_design(design: Design) -> Assembled:
-    terms, structure = tuple(map(_design_term, design.terms)), design_structures(design)[-1]
+    terms, structure = tuple(map(_design_term, design.terms)), _structure(design.residual)
     names = [
         name
         for given, term in zip(design.terms, terms, strict=True)

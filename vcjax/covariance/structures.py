@@ -1,7 +1,7 @@
 """Covariance structures: how a few components fill a k × k matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -143,31 +143,45 @@ class Toeplitz(Structure, name="toep"):
         return jnp.pad(jnp.mean(variances)[None], (0, self.count - 1))
 
 
+@dataclass(frozen=True)
 class Autoregressive(Structure, name="ar1"):
-    """σ²ρ^|s − t|. ρ is the correlation one unit of time apart; it may be negative if the times are whole numbers."""
+    """σ²ρ^(|s − t| / unit).
 
+    The unit comes from the data. A fixed one would push ρ against 0 or 1 for times in seconds or in years, and
+    where all lags are multiples of it, ρ = 0 would be a stationary point that no step crosses.
+    """
+
+    unit: float = 1.0
+    gap: float = 1.0  # between a subject's neighbouring times, typically, in units
+    signed: bool = True  # whether the lags are whole units, and often enough one, so that ρ can be negative
     linear = False
 
-    def _whole(self) -> bool:
-        times = np.array(self.positions) - min(self.positions)
-        return bool(np.all(times == np.round(times)) and times.max() < 2**31)
-
-    def _gap(self) -> float:
-        """A typical distance between neighbouring times; continuous times lie much closer than any subject's do."""
-        times = np.sort(self.positions)
-        return float(max(np.median(np.diff(times)), 0 if self._whole() else np.ptp(times) / 20))
+    def spaced(self, gaps: np.ndarray, pooled: bool) -> "Autoregressive":
+        """For these gaps within subjects. With `pooled`, the matrix is needed between all times, not just theirs."""
+        all_gaps = np.diff(np.sort(self.positions))
+        gaps = gaps if len(gaps) else all_gaps
+        spacings = np.unique(all_gaps if pooled else gaps)
+        whole = np.all(spacings == np.round(spacings)) and spacings[-1] < 2**53
+        unit = float(np.gcd.reduce(spacings.astype(np.int64)) if whole else spacings[0])
+        steps, typical = spacings / unit, float(np.median(gaps))
+        on_grid = np.allclose(steps, np.round(steps), rtol=0, atol=1e-4) and np.ptp(self.positions) < 2**30 * unit
+        if not on_grid or typical > 1000 * unit:
+            on_grid, unit = False, float(10 ** np.round(np.log10(typical)))
+        signed = bool(on_grid and np.quantile(gaps, 0.1, method="lower") < 1.5 * unit)
+        gap = float(f"{typical / unit:.1g}")  # rounded, so that similar data share a compiled program
+        return replace(self, unit=unit if whole else float(f"{unit:.9g}"), gap=gap, signed=signed)
 
     def labels(self, columns: Sequence[str]) -> list[str]:
-        return ["var", "rho"]
+        return ["var", "rho" if self.unit == 1 else f"rho per {self.unit:.6g}"]
 
     def entries(self, theta: Array, i: Array, j: Array) -> Array:
-        times = np.array(self.positions) - min(self.positions)
-        lags = jnp.asarray(times.astype(np.int32) if self._whole() else times)
-        lags = jnp.abs(lags[i] - lags[j])
-        if not self._whole():
-            return theta[0] * jnp.power(theta[1], lags)
+        times = (np.array(self.positions) - min(self.positions)) / self.unit
+        lags = jnp.abs(jnp.asarray(times)[i] - jnp.asarray(times)[j])
+        if not self.signed:
+            return theta[0] * jnp.exp(lags * jnp.log(theta[1]))
+        lags = jnp.round(lags).astype(jnp.int32)
         out = theta[0]  # by squaring, whose higher derivatives are finite at ρ = 0, unlike those of `power`
-        for bit in range(int(times.max()).bit_length()):
+        for bit in range(round(times.max()).bit_length()):
             out *= jnp.where((lags >> bit) & 1, theta[1] ** (1 << bit), 1)
         return out
 
@@ -175,12 +189,11 @@ class Autoregressive(Structure, name="ar1"):
         return self.entries(theta, np.arange(self.size)[:, None], np.arange(self.size))
 
     def start(self, variances: Array) -> Array:
-        return jnp.array([jnp.mean(variances), 0.4 ** (1 / self._gap())])
+        return jnp.array([jnp.mean(variances), 0.4 ** (1 / self.gap)])
 
     def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
-        highest = (1 - 1e-6) ** (1 / self._gap())
-        signed = self._whole() and np.any(np.diff(self.positions) % 2 == 1)
-        return [0.0, -highest if signed else max(1e-6 ** (1 / self._gap()), 1e-100)], [np.inf, highest]
+        highest = (1 - 1e-6) ** (1 / self.gap)
+        return [0.0, -highest if self.signed else 1e-5 ** (1 / self.gap)], [np.inf, highest]
 
 
 class Free(Diagonal):

@@ -55,15 +55,21 @@ def with_memory(state: State, algorithm: Algorithm) -> State:
     return state._replace(memory=algorithm.init(state.target))
 
 
-def _shrinkage(space: Space, theta: Array) -> Array:
-    """How many times smaller than at the start the residual covariance has become, in its smallest direction."""
-    variances = space.residual_variances & space.free & (theta > 0)
-    ratio = jnp.max(jnp.where(variances, space.interior / theta, 1))
+def _flatness(space: Space, theta: Array, reference: Array) -> Array:
+    """How many times the variances of `reference` exceed a guarded residual matrix, in its smallest direction."""
     if not space.guarded or space.structures[-1].bounds() is not None:
-        return ratio
+        return jnp.ones((), theta.dtype)
     own = space.owner == len(space.structures) - 1
-    now, start = (space.structures[-1].matrix(x[own]) for x in (theta, space.interior))
-    return jnp.maximum(ratio, jnp.sum(lapack.forward(lapack.cholesky(now), jnp.diag(jnp.sqrt(jnp.diag(start)))) ** 2))
+    now, other = (space.structures[-1].matrix(x[own]) for x in (theta, reference))
+    return jnp.sum(lapack.forward(lapack.cholesky(now), jnp.diag(jnp.sqrt(jnp.diag(other)))) ** 2)
+
+
+def _shrinkage(space: Space, theta: Array) -> Array:
+    """How many times smaller than at the start the residual covariance has become."""
+    variances = space.residual_variances & space.free & (theta > 0)
+    return jnp.maximum(
+        jnp.max(jnp.where(variances, space.interior / theta, 1)), _flatness(space, theta, space.interior)
+    )
 
 
 def _secant(metric: Array, move: Array, change: Array) -> Array:
@@ -120,7 +126,8 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
     landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 10 * noise + 2 * step.decrement)
     status = jnp.select(
         [
-            _shrinkage(space, point.theta) > eps**-0.75,
+            # Correlations near one cost digits sooner than a small variance does.
+            (_shrinkage(space, point.theta) > eps**-0.75) | (_flatness(space, point.theta, point.theta) > eps**-0.6),
             step.guarded & (gain < 1e-3) & (_shrinkage(space, point.theta) > 1e3),
             (tight | at_noise) & landed & ~step.guarded,
             state.iteration + 1 >= settings.max_iter,

@@ -85,14 +85,14 @@ def _shares(arrays: Arrays, squares: Array) -> tuple[Array, Array]:
     for term in arrays.terms:
         load = jnp.sum(term.values**2, axis=1)
         local = (squares @ load) / (weights @ load)
-        local = jnp.where(local > 1e-20 * overall, local, overall)
+        local = jnp.where(local > 0, local, overall)
         typical = weights @ load / jnp.sum(weights) * load.shape[1] * _prior_variances(term, weights[:, None] > 0)
         all_variances.append(share * local / jnp.where(typical > 0, typical, 1))
     overall = jnp.sum(squares)[None] / arrays.n_obs
     if (column := arrays.residual.column) is not None:
         k = arrays.residual.structure.size
         local = sum_at(k, column, squares) / sum_at(k, column, (weights > 0).astype(squares.dtype))
-        overall = jnp.where(local > 1e-20 * overall, local, overall)
+        overall = jnp.where(local > 0, local, overall)
     all_variances.append(share * overall)
     pairs = list(zip(arrays.structures, all_variances, strict=True))
     return jnp.concatenate([s.start(v) for s, v in pairs]), jnp.concatenate([_scale(s, v) for s, v in pairs])
