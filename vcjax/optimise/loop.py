@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from vcjax.linalg import lapack
 from vcjax.linalg.tools import Array
 from vcjax.optimise.algorithms import Algorithm, Point
-from vcjax.optimise.space import Space
+from vcjax.optimise.space import Space, kinds_of
 from vcjax.optimise.subproblem import Step, best_step, is_inside, positive, scaled, units
 from vcjax.status import Status
 
@@ -121,6 +121,9 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
     gain = point.gradient @ (point.theta - step.target)
     # A small fit goes on to seven digits; a large one, whose steps are dear, stops within 0.01 standard errors.
     tight = step.decrement <= jnp.minimum(1e-20 * settings.n_obs**3, 1e-4)
+    # The effects are those at this θ, so a poorly determined variance must also be right to a few digits.
+    variances = kinds_of(space.structures) == "variance"
+    tight &= (step.decrement <= 1e-7) | jnp.all(~variances | (jnp.abs(step.target - point.theta) <= 3e-4 * point.theta))
     tight |= point.noise is not None and step.decrement <= 1e-3  # far inside the Monte-Carlo error
     at_noise = (step.decrement <= noise) & (step.decrement > 0.25 * state.step.decrement)
     landed = ~jnp.any((step.target == 0) & (point.theta != 0)) & (gain <= 1e-6 + 10 * noise + 2 * step.decrement)
