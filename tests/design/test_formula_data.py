@@ -136,5 +136,5 @@ def test_lookalike_levels_warn_and_stay_apart(right):
 
 
 def test_start_up_skips_slow_imports():
-    code = "import sys, vcjax.design.build; print({'formulaic', 'scipy.stats', 'scipy.interpolate'} & set(sys.modules))"
+    code = "import sys, vcjax.design.build; print({'jax', 'scipy.stats', 'scipy.interpolate'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"

@@ -59,7 +59,8 @@ def start(device: str | None) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
         _heal(folder)
         trace_cache.folder = folder if device is None else None
-        click.get_current_context().call_on_close(lambda: setattr(trace_cache, "folder", None))
+        if context := click.get_current_context(silent=True):
+            context.call_on_close(lambda: setattr(trace_cache, "folder", None))
     if device is None:
         return
     kind, _, number = device.lower().partition(":")
