@@ -1,7 +1,6 @@
 """The iterative engine against dense algebra."""
 
 import designs
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,14 +70,9 @@ def test_minque_at_prior_zero_is_randomised_haseman_elston(genomic):
 
 def test_a_solve_that_does_not_converge_is_a_status(monkeypatch):
     monkeypatch.setattr(krylov, "MAX_STEPS", 2)
-    jax.clear_caches()
-    try:
-        with pytest.warns(vcjax.ConvergenceWarning, match="did not converge"):
-            fit = vcjax.fit(
-                "diameter ~ (1 | plate) + (1 | sample)", vcjax.sample_data("penicillin")[5:], engine="iterative"
-            )
-    finally:
-        jax.clear_caches()
+    data = vcjax.sample_data("penicillin")[20:]  # a size of its own, so that no other test shares these programs
+    with pytest.warns(vcjax.ConvergenceWarning, match="did not converge"):
+        fit = vcjax.fit("diameter ~ (1 | plate) + (1 | sample)", data, engine="iterative")
     assert (fit.status, fit.loglik) == ("solve_failed", None)
     assert np.isnan(fit.theta).all()
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from vcjax.linalg import trace_cache
@@ -63,7 +64,7 @@ class Program(Generic[T]):
     def _variant(self, args: Any) -> Any:
         if not _is_outermost() or not _knows_options():
             return self._usual
-        size = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(args))
+        size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray))
         return self._quick if size <= self._small else self._large
 
     def __call__(self, *args: Any, **options: Any) -> T:
