@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vcjax.covariance.arrays import Arrays
-from vcjax.engines.base import Engine
-from vcjax.likelihood.scalars import Prepared, Scalars, factorise, prepare, residual_direction, scalars
+from vcjax.likelihood.scalars import Prepared, Scalars, factorise, residual_direction, scalars
 from vcjax.linalg.tools import Array
 
 
@@ -43,12 +41,3 @@ def error_variances(theta: Array, prepared: Prepared) -> tuple[Array, ...]:
         own + jnp.einsum("lai,lbi->lab", slope @ covariance, slope)
         for own, slope in zip(engine.effect_variances(data, cov, factor), slopes, strict=True)
     )
-
-
-def projected(theta: Array, arrays: Arrays, engine: Engine) -> Array:
-    """Py = ½ ∂q/∂y."""
-
-    def half_q(y: Array) -> Array:
-        return scalars(prepare(arrays.with_response(y), engine), arrays.covariances(theta), True).q / 2
-
-    return jax.grad(half_q)(jnp.asarray(arrays.y))
