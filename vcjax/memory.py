@@ -1,5 +1,6 @@
 """The memory budget that every large allocation is checked against first."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -16,6 +17,11 @@ def budget() -> float:
             return float(text) * 1e9
         except ValueError:
             raise OptionError(f"VCJAX_MEMORY_GB must be a number of gigabytes, not {text!r}.") from None
+    return 0.8 * _installed()
+
+
+@functools.cache
+def _installed() -> float:
     try:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
@@ -25,7 +31,7 @@ def budget() -> float:
             total = min(total, int(Path(path).read_text()))
         except (OSError, ValueError):
             continue
-    return 0.8 * total
+    return total
 
 
 def require(size: float, what: str, remedy: str) -> None:

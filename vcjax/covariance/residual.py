@@ -11,7 +11,7 @@ from vcjax import memory
 from vcjax.covariance.structures import SCALAR, Structure
 from vcjax.linalg import dense
 from vcjax.linalg.schedule import NOWHERE, ranges
-from vcjax.linalg.tools import Array, add_at, bucket, pad, product, pytree, static, take_or_zero
+from vcjax.linalg.tools import Array, add_at, bucket, long_sum, pad, product, pytree, static, take_or_zero
 
 
 class BlockDiagonal(NamedTuple):
@@ -30,7 +30,9 @@ class BlockDiagonal(NamedTuple):
 
     def add_to(self, matrix: Array) -> Array:
         if not self.blocks:
-            return matrix + jnp.diag(self.values[0])
+            return matrix.at[jnp.diag_indices(len(matrix))].add(
+                self.values[0], mode="drop", wrap_negative_indices=False
+            )
         for rows, matrices in zip(self.blocks, self.values, strict=True):
             matrix = matrix.at[rows[:, :, None], rows[:, None, :]].add(matrices, mode="drop")
         return matrix
@@ -73,7 +75,7 @@ class Residual:
         """R⁻¹, with zeros for the absent rows, and log|R|."""
         matrix = self.matrix(entries, weights)
         if not self.blocks:
-            return BlockDiagonal((), ((weights > 0) / matrix.values[0],)), jnp.sum(jnp.log(matrix.values[0]))
+            return BlockDiagonal((), ((weights > 0) / matrix.values[0],)), long_sum(jnp.log(matrix.values[0]))
         values, total = [], jnp.zeros(())
         for rows, matrices in zip(self.blocks, matrix.values, strict=True):
             inverses, logdets = jax.vmap(dense.invert)(matrices)

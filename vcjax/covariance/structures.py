@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ class Structure:
         """Each component is a "variance" or a "covariance" (both scale with y²), or a "parameter" (free of units)."""
         return ["variance"] + ["covariance" if self.linear else "parameter"] * (self.count - 1)
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of components."""
         return len(self.labels([""] * self.size))
@@ -92,8 +93,9 @@ class Unstructured(Structure, name="us"):
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each component."""
-        i, j = np.triu_indices(self.size, 1)
-        return np.r_[: self.size, i], np.r_[: self.size, j]
+        every = np.arange(self.size)
+        i, j = np.nonzero(every[:, None] < every)
+        return np.concatenate([every, i]), np.concatenate([every, j])
 
     def labels(self, columns: Sequence[str]) -> list[str]:
         return [columns[i] if i == j else f"{columns[i]},{columns[j]}" for i, j in zip(*self.cells(), strict=True)]

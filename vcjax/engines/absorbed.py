@@ -76,6 +76,8 @@ class _System(NamedTuple):
 
 def _mix(b: Array, rows: Array) -> Array:
     """bᵀ rows. A batch of products this small is quicker written out than handed to a library one by one."""
+    if b is None:
+        return rows
     return sum(b[i, :, None] * rows[i] for i in range(len(b))) if 0 < len(b) <= 6 else b.T @ rows
 
 
@@ -149,14 +151,14 @@ class Absorbed(Engine):
         root = jnp.sqrt(jnp.where(C == 0, floor, C))
         system = self._system(data, cov, root)
         inverse, logdet = _invert(system.matrix()) if len(root) else (data.BB, jnp.zeros(()))
-        return _Factor(root, inverse, logdet, _solve(inverse, system.right_side(jnp.eye(len(data.WW)))))
+        return _Factor(root, inverse, logdet, _solve(inverse, system.right_side(None)))
 
     def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
         border = dense.invert_known(self._system(data, cov, factor.root).matrix(), (factor.inverse, factor.logdet))[1]
         absorbed = jnp.sum(jnp.log(1 + self._ratios(cov)[0] * data.weight))
         return data.logdet_R + data.n_obs * jnp.log(cov.residual[0]) + absorbed + border
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array, b: Array) -> Array:
+    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
         system = self._system(data, cov, factor.root)
         through = (_mix(a, data.W_totals) * system.shrink)[:, None] * _mix(b, data.W_totals)
         total = _mix(a, _mix(b, data.WW).T) - jnp.sum(through, axis=2)

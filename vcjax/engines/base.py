@@ -27,8 +27,8 @@ class Engine:
         """log|V|."""
         raise NotImplementedError
 
-    def gram(self, data: Any, cov: Covariances, factor: Any, a: Array, b: Array) -> Array:
-        """(Wa)ᵀV⁻¹(Wb). Derivatives cost in proportion to the columns of a and b."""
+    def gram(self, data: Any, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
+        """(Wa)ᵀV⁻¹(Wb), with all of W for None. Derivatives cost in proportion to the columns, and less if a is b."""
         raise NotImplementedError
 
     def effects(self, data: Any, cov: Covariances, factor: Any, b: Array) -> tuple[Array, ...]:

@@ -14,13 +14,12 @@ from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.engines.base import Engine
 from vcjax.engines.elimination import Elimination
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, pytree
+from vcjax.linalg.tools import Array, between, combined, pytree
 
 
 class _Data(NamedTuple):
     terms: tuple[Term, ...]
     inner: Any
-    identity: Array  # over the columns of [Z W]
 
 
 class _Factor(NamedTuple):
@@ -65,10 +64,10 @@ class Bordered(Engine):
                 hits = term.index[:, :, None] == jnp.arange(term.size)
                 columns.append(jnp.sum(hits[..., None] * term.values[:, :, None, :], axis=1).reshape(len(W), -1))
         W = jnp.concatenate([*columns, W], axis=1)
-        return _Data(arrays.terms, self.inner.prepare(without_kernels(arrays), W), jnp.eye(W.shape[1]))
+        return _Data(arrays.terms, self.inner.prepare(without_kernels(arrays), W))
 
     def _system(self, data: _Data, cov: Covariances, inner: Any) -> tuple[Array, Array, Array]:
-        gram = self.inner.gram(data.inner, _sparse(data, cov), inner, data.identity, data.identity)
+        gram = self.inner.gram(data.inner, _sparse(data, cov), inner)
         pairs = zip(data.terms, cov.terms, strict=True)
         C = block_diag(*(jnp.kron(term.kernel, G) for term, G in pairs if term.kernel is not None))
         return gram, C, jnp.eye(len(C)) + C @ gram[: len(C), : len(C)]
@@ -85,10 +84,10 @@ class Bordered(Engine):
     def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
         return self.inner.logdet(data.inner, _sparse(data, cov), factor.inner) + self._absorb(data, cov, factor).logdet
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array, b: Array) -> Array:
+    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
         gram, posterior, _ = self._absorb(data, cov, factor)
         r = len(posterior)
-        return a.T @ gram[r:, r:] @ b - (a.T @ gram[r:, :r]) @ (posterior @ (gram[:r, r:] @ b))
+        return between(a, gram[r:, r:], b) - between(a, gram[r:, :r], posterior @ combined(gram[:r, r:], b))
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         gram, posterior, _ = self._absorb(data, cov, factor)
@@ -97,9 +96,9 @@ class Bordered(Engine):
         return _interleave(data, sparse, lambda term, rows: u[rows].reshape(term.size, term.structure.size, -1))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
-        posterior = self._absorb(data, cov, factor).posterior
+        gram, posterior, _ = self._absorb(data, cov, factor)
         inner = data.inner, _sparse(data, cov), factor.inner
-        slopes = self.inner.effects(*inner, data.identity[:, : len(posterior)])
+        slopes = self.inner.effects(*inner, jnp.eye(len(gram), len(posterior)))
         sparse = [
             own + jnp.einsum("lai,lbi->lab", slope @ posterior, slope)
             for own, slope in zip(self.inner.effect_variances(*inner), slopes, strict=True)

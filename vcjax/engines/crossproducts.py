@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from vcjax import memory
 from vcjax.covariance.arrays import Arrays, Covariances, Term
@@ -36,6 +37,7 @@ class Products(NamedTuple):
     linked: tuple[Array, ...]  # for each link, (blocks, k of s, k of t)
     with_W: tuple[Array, ...]  # ZᵀR⁻¹W for each term, (levels, k, columns)
     WW: Array  # WᵀR⁻¹W
+    totals: tuple[Array, ...]  # for each term, the diagonal of its own blocks' sum; not differentiated
 
 
 def _row_pairs(blocks: tuple[Array, ...], xp: Array) -> tuple[Array, Array]:
@@ -99,14 +101,16 @@ def cross_products(pattern: Pattern, terms: tuple[Term, ...], precision: BlockDi
         return sum_at(size, places, left[:, :, None, :, None] * second[t][:, None, :, None, :])
 
     weighted = precision.times(W)
+    own = tuple(blocks(t, t, terms[t].size, places) for t, places in enumerate(pattern.own_places))
     return Products(
-        own=tuple(blocks(t, t, terms[t].size, places) for t, places in enumerate(pattern.own_places)),
+        own=own,
         linked=tuple(
             blocks(link.s, link.t, len(link.left), places)
             for link, places in zip(pattern.links, pattern.link_places, strict=True)
         ),
         with_W=tuple(term.collect(weighted) for term in terms),
         WW=W.T @ weighted,
+        totals=tuple(jnp.diag(jnp.sum(lax.stop_gradient(part), axis=0)) for part in own),
     )
 
 

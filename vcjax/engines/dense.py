@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.engines.base import Engine
 from vcjax.linalg import dense, implicit, lapack
-from vcjax.linalg.tools import Array, product, pytree, static, take
+from vcjax.linalg.tools import Array, combined, product, pytree, static, take
+
+_MOMENTS_FROM = 1_500  # rows from which the iteration that a moment start saves repays compiling it
+_PROBES = 31
 
 
 class _Data(NamedTuple):
@@ -25,8 +30,8 @@ class _Factor(NamedTuple):
 
 def term_effects(term: Term, G: Array, x: Array) -> Array:
     """Cov(u)Zᵀx."""
-    totals = product(G, term.collect(x))
-    return totals if term.kernel is None else jnp.tensordot(term.kernel, totals, 1)
+    totals = term.collect(x)  # G comes last, so that all directions of a derivative share the kernel's product
+    return product(G, totals if term.kernel is None else jnp.tensordot(term.kernel, totals, 1))
 
 
 def _times(parameters: tuple[Arrays, Array, Covariances, Array], x: Array) -> Array:
@@ -44,9 +49,10 @@ def _parts(term: Term) -> list[tuple[int, int]]:
     return [(p, q) for p in range(term.index.shape[1]) for q in range(term.index.shape[1])]
 
 
-def _matrix(data: _Data, cov: Covariances) -> Array:
-    arrays = data.arrays
-    V = jnp.zeros((len(arrays.y),) * 2)
+def _matrix(data: _Data, cov: Covariances, shift: Array) -> Array:
+    """V + shift · XXᵀ."""
+    arrays, X = data.arrays, data.W[:, :-1]
+    V = product(shift * X, X.T)
     for term, G, related in zip(arrays.terms, cov.terms, data.related, strict=True):
         for i, (p, q) in enumerate(_parts(term)):
             between = term.index[:, p, None] == term.index[:, q] if related is None else related[i]
@@ -54,9 +60,13 @@ def _matrix(data: _Data, cov: Covariances) -> Array:
     return V if arrays.residual is None else arrays.residual.matrix(cov.residual, arrays.weights).add_to(V)
 
 
-def _shifted(data: _Data, V: Array, shift: Array) -> Array:
-    X = data.W[:, :-1]
-    return V + product(shift * X, X.T)
+def _typical_variance(arrays: Arrays, cov: Covariances) -> Array:
+    """Of a row's random effects."""
+    total = jnp.zeros(())
+    for term, G in zip(arrays.terms, cov.terms, strict=True):
+        prior = 1 if term.kernel is None else take(jnp.diag(term.kernel), term.index)[..., None]
+        total += jnp.sum(prior * term.values**2 * jnp.diag(G))
+    return total / arrays.n_obs
 
 
 @pytree
@@ -76,43 +86,61 @@ class Dense(Engine):
         return _Data(arrays.masked(), W * present[:, None], related)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
-        V = _matrix(data, cov)
         # A centred kernel with no residual variance is singular along X, where REML does not look.
         shifts = restricted and data.arrays.residual is not None
-        size = jnp.sum(jnp.diag(V) * (data.arrays.weights > 0)) / data.arrays.n_obs
-        shift = size if shifts else jnp.zeros(())
-        V = _shifted(data, V, shift)
-        lower = lapack.cholesky(V)
+        shift = _typical_variance(data.arrays, cov) if shifts else jnp.zeros(())
+        V = _matrix(data, cov, shift)
+        lower = lapack.cholesky(V.T)  # which is how LAPACK stores it
         # A matrix that is singular to rounding can still give a factor.
         sound = jnp.all(jnp.diag(lower) ** 2 > 100 * jnp.finfo(V.dtype).eps * jnp.diag(V))
         return _Factor(lower, shift, jnp.where(sound, lapack.cho_solve(lower, data.W), jnp.nan))
 
     def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
-        return dense.logdet(_shifted(data, _matrix(data, cov), factor.shift), factor.lower)
+        return dense.logdet(_matrix(data, cov, factor.shift), factor.lower)
 
     def _solve(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> Array:
         parameters = data.arrays, data.W[:, :-1], cov, factor.shift
-        return implicit.solution(_OPERATOR, parameters, data.W @ b, factor.lower, factor.solved @ b)
+        return implicit.solution(_OPERATOR, parameters, combined(data.W, b), factor.lower, combined(factor.solved, b))
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array, b: Array) -> Array:
+    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
         def times(x: Array) -> Array:
             return _times((data.arrays, data.W[:, :-1], cov, factor.shift), x)
 
-        solutions = (self._solve(data, cov, factor, side) for side in (a, b))
-        return implicit.inverse_form(times, data.W @ a, data.W @ b, *solutions)
+        right = self._solve(data, cov, factor, b)
+        left = right if a is b else self._solve(data, cov, factor, a)
+        return implicit.inverse_form(times, combined(data.W, a), combined(data.W, b), left, right)
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         x = self._solve(data, cov, factor, b)
         return tuple(term_effects(term, G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
-        V = _shifted(data, _matrix(data, cov), factor.shift)
+        V = _matrix(data, cov, factor.shift)
         inverse, out = dense.inverse(V, lax.stop_gradient(factor.lower)), []
         for term, G in zip(data.arrays.terms, cov.terms, strict=True):
             with_rows = term_effects(term, G, jnp.eye(len(V)))
             prior = G if term.kernel is None else jnp.diag(term.kernel)[:, None, None] * G
             out.append(prior - jnp.einsum("lai,lbi->lab", with_rows @ inverse, with_rows))
         return tuple(out)
+
+    def moment_residuals(self, data: _Data, cov: Covariances) -> Covariances | None:
+        """Those of Haseman–Elston regression, yᵀMVᵢMy − tr(MVᵢMV), with M for least squares and traces from probes."""
+        arrays, X = data.arrays, data.W[:, :-1]
+        if arrays.residual is None or len(X) < _MOMENTS_FROM:
+            return None
+        weights, weighted = arrays.weights[:, None], arrays.weights[:, None] * X
+        lower = lapack.cholesky(X.T @ weighted)
+
+        def times(cov: Covariances, x: Array) -> Array:
+            return _times((arrays, X[:, :0], cov, 0.0), x)
+
+        def project(weighted_x: Array) -> Array:
+            return weighted_x - weighted @ lapack.cho_solve(lower, X.T @ weighted_x)
+
+        signs = 2 * np.random.default_rng(0).integers(2, size=(len(X), _PROBES), dtype=np.int8) - 1
+        columns = project(jnp.concatenate([weights * data.W[:, -1:], jnp.sqrt(weights / _PROBES) * signs], axis=1))
+        moved, pull_back = jax.vjp(lambda cov: times(cov, columns), cov)
+        return pull_back(jnp.concatenate([columns[:, :1], -project(weights * moved[:, 1:])], axis=1))[0]
 
     def shift(self, factor: _Factor) -> Array:
         return factor.shift

@@ -18,7 +18,7 @@ from vcjax.engines.dense import Dense, term_effects
 from vcjax.errors import ModelError
 from vcjax.linalg import dense, reduction
 from vcjax.linalg.rules import attach
-from vcjax.linalg.tools import Array, is_traced, product, pytree, static
+from vcjax.linalg.tools import Array, combined, is_traced, product, pytree, static
 
 _BAND_FROM = 1_200  # records from which one fit of one trait is sooner done without the eigenvectors
 
@@ -80,8 +80,8 @@ class Spectral(Engine):
         nothing = data.rotated[..., :0]
         return self._sweep(data, cov, nothing, nothing)[0] - jnp.sum(jnp.log(data.arrays.weights))
 
-    def gram(self, data: _Data, cov: Covariances, factor: None, a: Array, b: Array) -> Array:
-        return self._sweep(data, cov, data.rotated @ a, data.rotated @ b)[1]
+    def gram(self, data: _Data, cov: Covariances, factor: None, a: Array = None, b: Array = None) -> Array:
+        return self._sweep(data, cov, combined(data.rotated, a), combined(data.rotated, b))[1]
 
     def effects(self, data: _Data, cov: Covariances, factor: None, b: Array) -> tuple[Array, ...]:
         def form(x: Array) -> Array:  # xᵀV⁻¹Wb, whose gradient is the solution

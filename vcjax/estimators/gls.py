@@ -62,7 +62,7 @@ def solve(theta: Array, arrays: Arrays, engine: Engine, centred: Centred) -> Sol
     """Differentiable in θ and the data. NaN if an iterative solve fails."""
     cov, data, p = arrays.covariances(theta), engine.prepare(arrays, centred.W), arrays.X.shape[1]
     factor = engine.factor(*lax.stop_gradient((data, cov)), False)
-    gram = engine.gram(data, cov, factor, jnp.eye(p + 1), jnp.eye(p + 1))
+    gram = engine.gram(data, cov, factor)
     covariance = _inverse(gram[:p, :p], centred.null)
     c = residual_direction(covariance @ gram[:p, p])
     random = engine.effects(data, cov, factor, c)

@@ -9,7 +9,6 @@ from vcjax.likelihood.derivatives import evaluate
 from vcjax.likelihood.scalars import Prepared, prepare
 from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
-from vcjax.optimise.algorithms import Point
 from vcjax.optimise.problem import Setup
 from vcjax.optimise.space import kinds_of
 
@@ -32,7 +31,7 @@ def _average_for(y: Array, theta: Array, prepared: Prepared) -> Array:
     return evaluate(theta, prepare(prepared.arrays.with_response(y), prepared.engine), True).average
 
 
-def require_identifiable(names: Sequence[str], prepared: Prepared, setup: Setup, point: Point) -> None:
+def require_identifiable(names: Sequence[str], prepared: Prepared, setup: Setup, average: np.ndarray) -> None:
     """Raise unless the matrices P Vᵢ P are linearly independent.
 
     The average information is the Gram matrix of the vectors P Vᵢ P y, so where it is regular they are, and that
@@ -45,7 +44,7 @@ def require_identifiable(names: Sequence[str], prepared: Prepared, setup: Setup,
         np.asarray(space.interior) * (kinds_of(space.structures) == "variance")
     ) == 0
     free = free & ~(vanished & (kinds_of(space.structures) == "parameter"))
-    null = _null_space(np.asarray(point.average), scale, free)
+    null = _null_space(average, scale, free)
     if not null.size:
         return
     rng, total = np.random.default_rng(0), np.zeros((len(free),) * 2)

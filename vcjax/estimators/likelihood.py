@@ -1,11 +1,11 @@
 """ML and REML."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from vcjax.covariance.assemble import finite
@@ -13,13 +13,11 @@ from vcjax.errors import OptionError
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.identifiability import require_identifiable
 from vcjax.likelihood.derivatives import KINDS
-from vcjax.likelihood.effects import Effects, effects_from
-from vcjax.likelihood.scalars import Prepared
-from vcjax.linalg.compilation import Program, SharingProgram, jitted
+from vcjax.linalg.compilation import Program, is_small
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
-from vcjax.optimise import loop, problem
-from vcjax.optimise.algorithms import Algorithm, Point, choose
+from vcjax.optimise import driver, problem
+from vcjax.optimise.algorithms import Algorithm, choose
 from vcjax.optimise.space import Pins, pin, position
 from vcjax.status import Status
 
@@ -29,25 +27,7 @@ _UNUSABLE = {
 }
 
 _maximise = Program(problem.maximise, "restricted", "algorithm")
-set_up = SharingProgram(problem.set_up)
 _stochastic_deviance = Program(problem.stochastic_deviance, "restricted")
-_conclude = Program(problem.conclude)
-
-
-@jitted("restricted", "algorithm")
-def _measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Effects]:
-    point, evaluation = problem.measure(theta, prepared, restricted, algorithm)
-    return point, effects_from(theta, prepared, evaluation.factor, evaluation.scalars)
-
-
-@jitted("algorithm")
-def _advance(
-    setup: problem.Setup, state: loop.State, point: Point, algorithm: Algorithm
-) -> tuple[loop.State, Array, Array]:
-    state = loop.advance(algorithm, setup.space, setup.settings, state, point)
-    # One array is quicker to fetch than five.
-    numbers = jnp.array([state.status, state.rejections, state.step.decrement, -point.deviance / 2])
-    return state, state.trial, jnp.concatenate([numbers, setup.coordinates.forward @ point.theta])
 
 
 def read_options(
@@ -92,34 +72,34 @@ def run(
     max_iter: int | None = None,
     information: str = "average",
 ) -> Result:
-    """The same iteration as `estimate`, driven from Python so that it can be logged, watched and interrupted."""
+    """The same iteration as `estimate`, with a log."""
     if information not in KINDS:
         raise OptionError(f"Unknown information {information!r}. Choose from: {', '.join(KINDS)}.")
     restricted = method == "reml"
     chosen, settings = read_options(model, algorithm, fix, start, max_iter)
-    prepared, setup = set_up(*jax.device_put((model.arrays, model.engine, *settings)))
-    state, trial, effects = loop.with_memory(setup.state, chosen), setup.state.target, None
+    inputs = model.arrays, model.engine, *settings
+    prepared, setup = driver.set_up(*(inputs if is_small(inputs) else jax.device_put(inputs)))
+    state, effects = setup.state, None
     log: list[dict[str, Any]] = []
-    code = int(state.status)
-    while code == loop.RUNNING:
-        point, found = _measure(trial, prepared, restricted=restricted, algorithm=chosen)
-        if not log and np.isfinite(point.average).all():
-            require_identifiable(model.names, prepared, setup, point)
-        state, trial, news = _advance(setup, state, point, algorithm=chosen)
-        code, rejections, decrement, value, *theta = np.asarray(news).tolist()
-        if not rejections:
-            effects, value = found, np.nan if model.engine.stochastic else value
-            row = {"iteration": len(log), "loglik": value, "decrement": decrement}
-            log.append(row | dict(zip(model.names, theta, strict=True)))
-            context.progress(f"iteration {len(log) - 1}" + ("" if np.isnan(value) else f", log-likelihood {value:.4f}"))
-    if code == Status.NOT_FINITE and (start is not None or settings[0].mask.any()):
-        raise OptionError(_UNUSABLE["fix" if start is None else "start"])
-    out = _conclude(setup, state._replace(memory=None))
+    for stretch in driver.iterate(prepared, setup, restricted, chosen):
+        state = stretch.state
+        for turn in (turn for turn in stretch.turns if turn.accepted):
+            if not log:
+                require_identifiable(model.names, prepared, setup, np.asarray(stretch.average))
+            effects, value = stretch.effects, np.nan if model.engine.stochastic else turn.loglik
+            row = {"iteration": len(log), "loglik": value, "decrement": turn.decrement}
+            log.append(row | dict(zip(model.names, turn.theta, strict=True)))
+            context.progress(
+                f"iteration {len(log) - 1}" + ("" if math.isnan(value) else f", log-likelihood {value:.4f}")
+            )
+    out = driver.conclude(setup, state._replace(memory=None))
     status, covariance = Status(int(out.status)), out.covariance
+    if status == Status.NOT_FINITE and (start is not None or settings[0].mask.any()):
+        raise OptionError(_UNUSABLE["fix" if start is None else "start"])
     if information != "average" and log:
         covariance = problem.covariance_at(prepared, setup, out.face, state.point.gradient, restricted, information)
     if effects is not None:
-        effects = jax.device_get(effects)
+        effects = jax.tree.map(np.asarray, effects)
         pairs = zip(effects.random, model.n_levels, setup.coordinates.bases, strict=True)
         effects = effects._replace(random=tuple(u[:n] if B is None else u[:n] @ np.asarray(B).T for u, n, B in pairs))
     value, details, notes = out.deviance, {}, []

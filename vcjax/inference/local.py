@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vcjax.estimators.likelihood import read_options, set_up
+from vcjax.estimators.likelihood import read_options
 from vcjax.likelihood import effects
 from vcjax.likelihood.derivatives import jacobian, linearised
 from vcjax.likelihood.scalars import Prepared, factorise, scalars
 from vcjax.linalg.compilation import Program, jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
+from vcjax.optimise.driver import set_up
 from vcjax.optimise.face import find_face
 from vcjax.optimise.problem import Setup
 from vcjax.optimise.space import Space

@@ -85,7 +85,7 @@ def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
         return engine.gram(data, blocks(delta), factor, c, c)[0, 0]
 
     def normal_equations(delta: Array) -> Array:
-        return engine.gram(data, blocks(delta), factor, jnp.eye(len(c), len(c) - 1), c)[:, 0]
+        return engine.gram(data, blocks(delta), factor, None, c)[:-1, 0]
 
     q_gradient, hessian = jacobian(jax.grad(held), zero, flops)
     slope = jacobian(normal_equations, zero, flops)[1]

@@ -69,8 +69,7 @@ def scalars(prepared: Prepared, cov: Covariances, restricted: bool, factor: Any 
     arrays, engine, data = prepared[:3]
     factor = factorise(prepared, cov, restricted) if factor is None else factor
     p = arrays.X.shape[1]
-    every = jnp.eye(p + 1)
-    gram = engine.gram(data, cov, factor, every, every)
+    gram = engine.gram(data, cov, factor)
     lower = lapack.cholesky(gram[:p, :p])
     covariance = dense.inverse(gram[:p, :p], lower)
     guess = lapack.cho_solve(lower, lax.stop_gradient(gram[:p, p]))

@@ -18,6 +18,7 @@ from vcjax.linalg import trace_cache
 from vcjax.linalg.tools import Array, pytree, static
 
 T = TypeVar("T")
+_ARRAYS = (np.ndarray, jax.Array)
 _SMALL = 200_000  # array elements in all arguments, up to which compiling costs more than running
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
@@ -28,13 +29,16 @@ _QUICK = {
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # For hundreds of short loops, the older code generator compiles in half the time and gives quicker code.
 _INTRICATE = _LARGE | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# The same goes for a program that runs once. Each long sum is then one loop, and not three or four.
+_ONCE = _LARGE | {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_EFFORTS: dict[str, dict[str, Any]] = {"usual": _LARGE, "intricate": _INTRICATE, "once": _ONCE}
 
 
 @functools.cache
 def _knows_options() -> bool:
     """The options belong to XLA's CPU compiler, and a later release may drop them."""
     try:
-        jax.jit(lambda: (), compiler_options=_QUICK | _LARGE).lower().compile()
+        jax.jit(lambda: (), compiler_options=_QUICK | _ONCE).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
@@ -47,25 +51,28 @@ def _is_outermost() -> bool:
         return now == get_opaque_trace_state()
 
 
+def is_small(args: Any) -> bool:
+    """Whether a program on these arguments takes longer to compile than to run many times."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args) if isinstance(leaf, _ARRAYS)) <= _SMALL
+
+
 class Program(Generic[T]):
     """Like `jax.jit(function, static_argnames=static_names)`.
 
-    An `intricate` program runs for long on small arrays, and is always optimised.
+    The `effort` applies to large arguments, except that an "intricate" program runs for long on small ones too.
     """
 
-    def __init__(self, function: Callable[..., T], *static_names: str, intricate: bool = False) -> None:
-        self._function, self._static_names = function, static_names
-        self._small = 0 if intricate else _SMALL
+    def __init__(self, function: Callable[..., T], *static_names: str, effort: str = "usual") -> None:
+        self._function, self._static_names, self._always_large = function, static_names, effort == "intricate"
         self._usual, self._quick, self._large = (
             jax.jit(function, static_argnames=static_names, compiler_options=options)
-            for options in (None, _QUICK, _INTRICATE if intricate else _LARGE)
+            for options in (None, _QUICK, _EFFORTS[effort])
         )
 
     def _variant(self, args: Any) -> Any:
         if not _is_outermost() or not _knows_options():
             return self._usual
-        size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray))
-        return self._quick if size <= self._small else self._large
+        return self._large if self._always_large or not is_small(args) else self._quick
 
     def __call__(self, *args: Any, **options: Any) -> T:
         variant = self._variant((args, options))
@@ -93,7 +100,7 @@ class _Shared:
 
 
 class SharingProgram(Generic[T]):
-    """A `Program`, except that an array which is returned as it came, or returned twice, is not copied.
+    """A `Program` that sets a problem up. An array which is returned as it came, or returned twice, is not copied.
 
     Static arguments are passed by keyword, and the others by position.
     """
@@ -110,7 +117,7 @@ class SharingProgram(Generic[T]):
 
         for attribute in ("__module__", "__name__", "__qualname__"):  # but not the signature
             setattr(inner, attribute, getattr(function, attribute))
-        self._program = Program(inner, "options")
+        self._program = Program(inner, "options", effort="once")
 
     def __call__(self, *args: Any, **options: Any) -> T:
         return self._program(args, options=tuple(options.items())).restore(args)

@@ -71,6 +71,10 @@ class Tangents:
 
         return jax.jvp(of_live, ({i: self._leaves[i] for i in self._live},), (self._live,))[1]
 
+    def reach(self, select: Callable[[Any], Any]) -> bool:
+        """Whether there is a tangent in the part of the arguments that `select` picks."""
+        return any(i in self._live for i in jax.tree.leaves(select(self._tree.unflatten(range(len(self._leaves))))))
+
     @property
     def plain(self) -> Any:
         return self.through(lambda arguments: arguments)

@@ -1,6 +1,7 @@
 """Helpers shared by the numerical code: pytree dataclasses, shape buckets and indexing."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -77,3 +78,26 @@ def product(a: Array, b: Array) -> Array:
     if a.shape[-1] == 2:
         return a[..., :1] * b[..., :1, :] + a[..., 1:] * b[..., 1:, :]
     return jnp.matmul(a, b)
+
+
+def combined(columns: Array, b: Array | None) -> Array:
+    """`columns @ b`, where None stands for the identity."""
+    return columns if b is None else product(columns, b)
+
+
+def between(a: Array | None, matrix: Array, b: Array | None) -> Array:
+    """`a.T @ matrix @ b`, where None stands for the identity."""
+    return combined(combined(matrix, b).T, a).T
+
+
+def seldom(needed: Array, change: Callable[[Array], Array], value: Array) -> Array:
+    """`change(value)` if it is `needed`, else `value`. Unlike with `lax.cond`, a batch that never needs it skips it."""
+    return jax.lax.while_loop(lambda state: state[0], lambda state: (False, change(state[1])), (needed, value))[1]
+
+
+def long_sum(values: Array) -> Array:
+    """The sum of a vector in two stages, so that the rounding errors of millions of equal terms do not add up."""
+    if len(values) <= 1 << 14:
+        return jnp.sum(values)
+    runs = jnp.pad(values, (0, -len(values) % 1024)).reshape(-1, 1024)
+    return jnp.sum(jax.lax.optimization_barrier(jnp.sum(runs, axis=1)))

@@ -49,7 +49,7 @@ def _fit(arrays: Arrays, engine: Engine, settings: tuple[Pins, Array | None, Arr
         point, evaluation = problem.measure(state.trial, prepared, restricted, algorithm)
         effects = effects_from(state.trial, prepared, evaluation.factor, evaluation.scalars)
         after = loop.advance(algorithm, setup.space, setup.settings, state, point)
-        fixed = jnp.where(after.rejections == 0, jnp.stack([effects.beta, jnp.diag(effects.beta_covariance)]), fixed)
+        fixed = jnp.where(after.accepted, jnp.stack([effects.beta, jnp.diag(effects.beta_covariance)]), fixed)
         return after, jnp.where(state.iteration < 0, point.average, first), fixed
 
     begin = (
@@ -90,4 +90,4 @@ def fit_chunk(shared: tuple[Arrays, Engine, Any], ys: Array, method: Method, mas
 @functools.cache
 def compiled(long_run: bool) -> Callable[..., Found]:
     """`fit_chunk`. A chunk looks small, but over a long run it repays optimised code."""
-    return Program(fit_chunk, "method", "masked", "mesh", intricate=long_run)
+    return Program(fit_chunk, "method", "masked", "mesh", effort="intricate" if long_run else "usual")

@@ -10,18 +10,20 @@ import jax
 import jax.numpy as jnp
 
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.tools import Array, seldom
 from vcjax.optimise.algorithms import Algorithm, Point
 from vcjax.optimise.space import Space, kinds_of
 from vcjax.optimise.subproblem import Step, best_step, is_inside, positive, scaled, units
 from vcjax.status import Status
 
 RUNNING = -1
+_DEAR = 1e10  # `hessian_flops` from which an evaluation takes a tenth of a second
 
 
 class Settings(NamedTuple):
     max_iter: Array
     n_obs: Array
+    tolerance: Array  # of the decrement
 
 
 class State(NamedTuple):
@@ -36,16 +38,29 @@ class State(NamedTuple):
     status: Array
 
     @property
+    def accepted(self) -> Array:
+        """Whether the last trial point became `point`."""
+        return self.rejections == 0
+
+    @property
     def trial(self) -> Array:
         return jnp.where(
             self.length == 1, self.target, self.point.theta + self.length * (self.target - self.point.theta)
         )
 
 
-def begin(theta: Array, stochastic: bool) -> State:
-    """The state before the first evaluation, as yet without an algorithm's memory."""
+def settle(max_iter: Array, n_obs: Array, flops: float) -> Settings:
+    """A small fit goes on to seven digits; one whose steps are dear stops within 0.01 standard errors."""
+    return Settings(max_iter, n_obs, jnp.clip(1e-20 * n_obs**3, 1e-4 if flops >= _DEAR else 0, 1e-4))
+
+
+def begin(theta: Array, fallback: Array, stochastic: bool) -> State:
+    """The state before the first evaluation, as yet without an algorithm's memory.
+
+    `fallback` is tried if there is no likelihood at `theta`.
+    """
     vector, matrix, number = jnp.zeros_like(theta), jnp.zeros((len(theta),) * 2), jnp.full((), jnp.inf, theta.dtype)
-    point = Point(theta, number, vector, vector, matrix, matrix, matrix if stochastic else None)
+    point = Point(fallback, number, vector, vector, matrix, matrix, matrix if stochastic else None)
     step = Step(theta, number, jnp.array(False), jnp.array(False))
     counts = jnp.int32(-1), jnp.int32(0), jnp.int32(RUNNING)
     return State(point, step, theta, jnp.ones_like(number), matrix, None, *counts)
@@ -87,9 +102,14 @@ def _bounded(space: Space, theta: Array, metric: Array, correction: Array) -> Ar
     unit = units(space, theta, metric)
     lower = lapack.cholesky(positive(scaled(metric, unit, space.free)))
     relative = jnp.where(space.free[:, None] & space.free, correction * unit * unit[:, None], 0)
-    values, vectors = lapack.eigh(lapack.forward(lower, lapack.forward(lower, relative).T))
-    back = lower @ vectors / unit[:, None]
-    return (back * jnp.clip(values, -0.9, 3)) @ back.T
+    relative = lapack.forward(lower, lapack.forward(lower, relative).T)
+
+    def clipped(matrix: Array) -> Array:
+        values, vectors = lapack.eigh(matrix)
+        return (vectors * jnp.clip(values, -0.9, 3)) @ vectors.T
+
+    back = lower / unit[:, None]
+    return back @ seldom(jnp.sum(relative**2) > 0.9**2, clipped, relative) @ back.T
 
 
 def _own_target(space: Space, point: Point, direction: Array, step: Step) -> Array:
@@ -119,8 +139,7 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
 
     eps = jnp.finfo(target.dtype).eps
     gain = point.gradient @ (point.theta - step.target)
-    # A small fit goes on to seven digits; a large one, whose steps are dear, stops within 0.01 standard errors.
-    tight = step.decrement <= jnp.minimum(1e-20 * settings.n_obs**3, 1e-4)
+    tight = step.decrement <= settings.tolerance
     # The effects are those at this θ, so a poorly determined variance must also be right to a few digits.
     variances = kinds_of(space.structures) == "variance"
     tight &= (step.decrement <= 1e-7) | jnp.all(~variances | (jnp.abs(step.target - point.theta) <= 3e-4 * point.theta))
@@ -148,14 +167,15 @@ def _reject(state: State, change: Array, slope: Array, noise: Array) -> State:
     shrink = jnp.where(jnp.isfinite(parabola), parabola, jnp.where(state.rejections == 0, 0.9, 0.5))
     gain = state.point.gradient @ (state.point.theta - state.step.target)
     at_noise = (state.step.decrement <= noise) & (gain <= 1e-6 + 10 * noise) & ~state.step.guarded
+    first = state.iteration < 0
+    falls_back = first & (state.rejections == 0) & jnp.any(state.target != state.point.theta)
     status = jnp.select(
-        [state.iteration < 0, at_noise, state.rejections >= 30],
-        [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
+        [falls_back, first, at_noise, state.rejections >= 30],
+        [RUNNING, Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
         RUNNING,
     )
-    return state._replace(
-        length=state.length * shrink, rejections=state.rejections + 1, status=status.astype(jnp.int32)
-    )
+    length = jnp.where(first, 0, state.length * shrink)
+    return state._replace(length=length, rejections=state.rejections + 1, status=status.astype(jnp.int32))
 
 
 def advance(algorithm: Algorithm, space: Space, settings: Settings, state: State, point: Point) -> State:

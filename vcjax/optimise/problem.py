@@ -54,10 +54,12 @@ def set_up(arrays: Arrays, engine: Engine, pins: Pins, start: Array | None, max_
         if start is None
         else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
     )
-    state = loop.begin(theta, engine.stochastic)
+    state = loop.begin(theta, space.interior if start is None else theta, engine.stochastic)
     exact = _is_rounding(arrays, standard) & ~jnp.any(pins.mask & space.residual_variances)
     state = state._replace(status=jnp.where(exact, Status.DEGENERATE, state.status).astype(jnp.int32))
-    return prepared, Setup(coordinates, space, loop.Settings(max_iter, prepared.n_obs), state)
+    return prepared, Setup(
+        coordinates, space, loop.settle(max_iter, prepared.n_obs, engine.hessian_flops(arrays)), state
+    )
 
 
 def _is_rounding(arrays: Arrays, standard: Standardised) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.tools import Array, seldom
 from vcjax.optimise.space import Space, bounds_of
 
 GUARD = 0.9  # the most of a guarded residual covariance that one step may remove
@@ -37,8 +37,13 @@ def scaled(metric: Array, unit: Array, free: Array) -> Array:
 
 def positive(matrix: Array) -> Array:
     """The matrix with its eigenvalues made safely positive."""
-    values, vectors = lapack.eigh(matrix)
-    return (vectors * jnp.maximum(jnp.abs(values), jnp.finfo(matrix.dtype).eps ** 0.7)) @ vectors.T
+    floor = jnp.finfo(matrix.dtype).eps ** 0.7
+
+    def repair(matrix: Array) -> Array:
+        values, vectors = lapack.eigh(matrix)
+        return (vectors * jnp.maximum(jnp.abs(values), floor)) @ vectors.T
+
+    return seldom(~jnp.all(jnp.isfinite(lapack.cholesky(matrix - floor * np.eye(len(matrix))))), repair, matrix)
 
 
 def _solve(matrix: Array, b: Array) -> Array:

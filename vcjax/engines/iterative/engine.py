@@ -19,7 +19,7 @@ from vcjax.engines.iterative.equations import Equations, through
 from vcjax.errors import ModelError
 from vcjax.linalg import implicit
 from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array, product, pytree, static
+from vcjax.linalg.tools import Array, combined, product, pytree, static
 
 # Of the solves, relative to the solution. A probe's form has the square of its solve's error.
 _TOLERANCE, _PROBE_TOLERANCE, _LOGDET_TOLERANCE = 1e-6, 1e-3, 3e-2
@@ -130,12 +130,15 @@ class Iterative(Engine):
         return value + _weighted_mean(samples - jnp.mean(samples), self.jitter[-count:])
 
     def _solve(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> Array:
-        return implicit.solution(_OPERATOR, (data.arrays, cov), data.W @ b, factor.equations, factor.solved @ b)
+        return implicit.solution(
+            _OPERATOR, (data.arrays, cov), combined(data.W, b), factor.equations, combined(factor.solved, b)
+        )
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array, b: Array) -> Array:
+    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
         right = self._solve(data, cov, factor, b)
         left = right if a is b else self._solve(data, cov, factor, a)
-        return implicit.inverse_form(lambda x: _times((data.arrays, cov), x), data.W @ a, data.W @ b, left, right)
+        sides = combined(data.W, a), combined(data.W, b)
+        return implicit.inverse_form(lambda x: _times((data.arrays, cov), x), *sides, left, right)
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         x = self._solve(data, cov, factor, b)

@@ -21,7 +21,7 @@ from vcjax.engines.elimination import Elimination
 from vcjax.likelihood.derivatives import jacobian
 from vcjax.likelihood.scalars import Prepared, factorise
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, product, pytree
+from vcjax.linalg.tools import Array, between, product, pytree
 from vcjax.optimise.space import pin
 from vcjax.optimise.start import Coordinates, find_coordinates
 
@@ -50,13 +50,13 @@ class Origin(Engine):
             total -= square(ratios[link.s], blocks, ratios[link.t])
         return total
 
-    def gram(self, data: Any, cov: Covariances, factor: None, a: Array, b: Array) -> Array:
+    def gram(self, data: Any, cov: Covariances, factor: None, a: Array = None, b: Array = None) -> Array:
         products, total = data.products, data.products.WW
         effects = [product(G / cov.residual[0], part) for G, part in zip(cov.terms, products.with_W, strict=True)]
         pulled = multiply(self.inner.pattern.links, products, effects)
         for u, first, second in zip(effects, products.with_W, pulled, strict=True):
             total -= jnp.tensordot(u, first - second, ((0, 1), (0, 1)))
-        return a.T @ total @ b / cov.residual[0]
+        return between(a, total, b) / cov.residual[0]
 
     def hessian_flops(self, arrays: Arrays) -> float:
         return 100.0 * len(arrays.y)
@@ -134,14 +134,14 @@ def moments(
 ) -> Moments:
     """At V = `base`. J is `absorb(S, S⁻¹)`. If `restricted`, only what is invariant to Xβ has a meaning."""
     arrays, engine, data = prepared[:3]
-    factor, eye = factorise(prepared, base, restricted), jnp.eye(arrays.X.shape[1] + 1)
+    factor = factorise(prepared, base, restricted)
     zero, flops = jnp.zeros(len(jax.tree.leaves(directions)[0])), engine.hessian_flops(arrays)
 
     def moved(delta: Array) -> Covariances:
         return jax.tree.map(jnp.add, base, combine(delta, directions))
 
     def gram(delta: Array) -> Array:
-        return engine.gram(data, moved(delta), factor, eye, eye)
+        return engine.gram(data, moved(delta), factor)
 
     def hessian(scalar: Callable[[Array], Array]) -> Array:
         return jacobian(lambda head: jax.grad(scalar)(zero.at[:columns].set(head)), zero[:columns], flops)[1].T

@@ -33,8 +33,8 @@ _DENSE_SOLVE = 600
 @jitted()
 def _solve(arrays: Arrays, engine: Engine, cov: Covariances, columns: Array) -> Array:
     def half(W: Array) -> Array:
-        data, eye = engine.prepare(arrays, W), jnp.eye(W.shape[1])
-        return jnp.trace(engine.gram(data, cov, engine.factor(jax.lax.stop_gradient(data), cov, False), eye, eye)) / 2
+        data = engine.prepare(arrays, W)
+        return jnp.trace(engine.gram(data, cov, engine.factor(jax.lax.stop_gradient(data), cov, False))) / 2
 
     return jax.grad(half)(columns)
 

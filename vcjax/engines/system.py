@@ -1,0 +1,153 @@
+"""The mixed model equations as the elimination engine solves them, and the forms in V⁻¹ that follow.
+
+With M = ZᵀR⁻¹Z, Q = A⁻¹ and the covariance G of a level's effects,
+
+    log|V| = log|R| + log|A| + log|Q + MG|        V⁻¹ = R⁻¹ − R⁻¹ZG (Q + MG)⁻¹ ZᵀR⁻¹.
+
+Q + MG is linear in G and needs no inverse or root of it, so derivatives of every order are right at zero variances
+and singular blocks. It is not symmetric, but for a constant Λ with ΛΛᵀ = G it is similar to N = Q + ΛᵀM(GΛ⁻ᵀ), whose
+*value* is symmetric and positive definite. So N is factored by Cholesky, and only its tangents are unsymmetric.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from vcjax.covariance.arrays import Precision
+from vcjax.engines.crossproducts import Link, Products, multiply
+from vcjax.linalg import implicit, lapack, sparse
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.tools import Array, between, combined, product
+
+
+class Root(NamedTuple):
+    value: Array  # Λ
+    inverse: Array
+
+
+class Factor(NamedTuple):
+    roots: tuple[Root, ...]
+    sparse: sparse.Factor
+    solved: Array  # N⁻¹ΛᵀZᵀR⁻¹W
+    gram: Array  # WᵀV⁻¹W
+
+
+def find_root(G: Array, totals: Array) -> Root:
+    """An invertible Λ with ΛΛᵀ = G to rounding; NaN if G is clearly indefinite. `totals` scales the k columns.
+
+    A zero eigenvalue is raised to a level far below rounding. Nothing cancels when its root is divided out again,
+    because every entry of N and of N⁻¹ that it touches is in proportion to it.
+    """
+    eps = jnp.finfo(G.dtype).eps
+    scale = jnp.sqrt(jnp.where(totals > 0, totals, 1))
+    values, vectors = lapack.eigh(G * scale * scale[:, None])
+    roots = jnp.sqrt(jnp.where(values >= -jnp.sqrt(eps) * (1 + values[-1]), jnp.maximum(values, eps**2), jnp.nan))
+    return Root(vectors * roots / scale[:, None], (vectors / roots).T * scale)
+
+
+def join(parts: list[Array]) -> Array:
+    """One row for each equation, from each term's (levels, k, columns)."""
+    return jnp.concatenate([part.reshape(part.shape[0] * part.shape[1], part.shape[2]) for part in parts])
+
+
+class System(NamedTuple):
+    """N = Q + left · M · right, where left and right repeat one small matrix for each level of a term."""
+
+    links: tuple[Link, ...]
+    products: Products
+    precisions: tuple[Precision | None, ...]
+    left: tuple[Array, ...]
+    right: tuple[Array, ...]
+
+    def transposed(self) -> "System":
+        return self._replace(left=tuple(r.T for r in self.right), right=tuple(m.T for m in self.left))
+
+    def split(self, x: Array) -> list[Array]:
+        shapes = [blocks.shape[:2] for blocks in self.products.own]
+        parts = jnp.split(x, np.cumsum([levels * k for levels, k in shapes])[:-1])
+        return [part.reshape(*shape, x.shape[1]) for part, shape in zip(parts, shapes, strict=True)]
+
+    def related(self, parts: list[Array]) -> list[Array]:
+        """Qx."""
+        return [x if Q is None else Q.times(x) for Q, x in zip(self.precisions, parts, strict=True)]
+
+    def effects(self, x: Array) -> list[Array]:
+        """right · x, which for a solution are the BLUPs."""
+        return list(map(product, self.right, self.split(x)))
+
+    def right_side(self, b: Array | None = None) -> Array:
+        """left · ZᵀR⁻¹Wb."""
+        return join([product(m, combined(part, b)) for m, part in zip(self.left, self.products.with_W, strict=True)])
+
+    @jax.jit
+    def times(self, x: Array) -> Array:
+        pulled = map(product, self.left, multiply(self.links, self.products, self.effects(x)))
+        return join(list(map(jnp.add, self.related(self.split(x)), pulled)))
+
+    @jax.jit
+    def entries(self) -> Array:
+        """N at the entries that the plan lists."""
+        out = []
+        for t, (blocks, precision) in enumerate(zip(self.products.own, self.precisions, strict=True)):
+            k = blocks.shape[1]
+            blocks = product(product(self.left[t], blocks), self.right[t]) + (np.eye(k) if precision is None else 0)
+            out.append(jnp.concatenate([blocks[:, i, : i + 1] for i in range(k)], axis=1))
+            if precision is not None:
+                out.append(jnp.repeat(precision.value, k))
+        for link, blocks in zip(self.links, self.products.linked, strict=True):
+            out.append(product(product(self.left[link.s], blocks), self.right[link.t]))
+        return jnp.concatenate([part.ravel() for part in out])
+
+    def factorise(self, plan: sparse.Schedule, roots: tuple[Root, ...]) -> Factor:
+        factor, sides = sparse.factorise(plan, self.entries()), self.right_side()
+        solved = sparse.solve(factor, sides)
+        return Factor(roots, factor, solved, self.products.WW - sides.T @ solved)
+
+    def logdet(self, factor: Factor) -> Array:
+        return sparse.logdet(self.entries(), self.transposed().entries(), factor.sparse)
+
+    def solution(self, factor: Factor, b: Array | None) -> Array:
+        return implicit.solution(_OPERATOR, self, self.right_side(b), factor.sparse, combined(factor.solved, b))
+
+    def gram(self, factor: Factor, a: Array | None, b: Array | None) -> Array:
+        """(Wa)ᵀV⁻¹(Wb)."""
+        sides = (b,) if a is b else (a, b)
+        return attach(_gram_rule, between(*lax.stop_gradient((a, factor.gram, b))), (self, sides), factor)
+
+
+_OPERATOR = implicit.Operator(System.times, sparse.solve)
+
+
+def _gram_rule(value: Array, arguments: tuple[System, Any], factor: Factor, tangents: Tangents) -> Array:
+    """With T = (Q + MG)⁻¹ZᵀR⁻¹W = Λ⁻ᵀx and u = GT, the change is that of
+
+        WᵀR⁻¹W − uᵀZᵀR⁻¹W − WᵀR⁻¹Zu + uᵀMu + uᵀQT   in the data,        −Tᵀ(dG)QT   in G,
+
+    at fixed T and u. So a derivative in G takes no product with M, and a second one takes a single solve.
+    """
+    system, sides = arguments
+    solutions = [system.solution(factor, side) for side in sides]
+    total = 0
+    if tangents.reach(lambda varied: varied[0].right):
+        change = map(product, [root.inverse for root in factor.roots], tangents.through(lambda varied: varied[0].right))
+        total -= solutions[0].T @ join(list(map(product, change, system.related(system.split(solutions[-1])))))
+    if tangents.reach(lambda varied: (varied[0].products, varied[0].precisions, varied[1])):
+        effects = [system.effects(x) for x in solutions]
+        T = [product(root.inverse.T, x) for root, x in zip(factor.roots, system.split(solutions[-1]), strict=True)]
+
+        def in_data(varied: tuple[System, Any]) -> Array:
+            system, a, b = varied[0], varied[1][0], varied[1][-1]
+            totals = join(list(system.products.with_W))
+            pulled = join(multiply(system.links, system.products, effects[-1])) + join(system.related(T))
+            first, last = join(effects[0]), join(effects[-1])
+            return (
+                between(a, system.products.WW, b)
+                - combined(totals, a).T @ last
+                + first.T @ (pulled - combined(totals, b))
+            )
+
+        total += tangents.through(in_data)
+    return total

@@ -1,0 +1,102 @@
+"""The iteration driven from Python, so that it can be logged, watched and interrupted.
+
+A large model makes two calls for each turn, because the step's many tiny operations need no optimised code. A small
+one makes many turns in one call, which would otherwise cost more than the turn.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from vcjax.likelihood.effects import Effects, effects_from
+from vcjax.likelihood.scalars import Prepared
+from vcjax.linalg.compilation import Program, SharingProgram, is_small, jitted
+from vcjax.linalg.tools import Array
+from vcjax.optimise import loop, problem
+from vcjax.optimise.algorithms import Algorithm, Point
+
+_TURNS = 32  # in one call
+_BRIEF = 2e9  # `hessian_flops` up to which that many turns are over in a second or two
+
+set_up = SharingProgram(problem.set_up)
+conclude = Program(problem.conclude)
+
+
+class Turn(NamedTuple):
+    """What the log needs of one evaluation."""
+
+    status: int
+    accepted: bool
+    decrement: float
+    loglik: float
+    theta: list[float]  # in the model's own coordinates
+
+
+class Stretch(NamedTuple):
+    turns: list[Turn]
+    state: loop.State  # after them
+    effects: Effects  # at the last accepted one, if there is one
+    average: Array  # at the start, if that is among them
+
+
+@jitted("restricted", "algorithm")
+def _measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Effects]:
+    point, evaluation = problem.measure(theta, prepared, restricted, algorithm)
+    return point, effects_from(theta, prepared, evaluation.factor, evaluation.scalars)
+
+
+@jitted("algorithm")
+def _advance(
+    setup: problem.Setup, state: loop.State, point: Point, algorithm: Algorithm
+) -> tuple[loop.State, Array, Array]:
+    state = loop.advance(algorithm, setup.space, setup.settings, state, point)
+    # One array is quicker to fetch than five.
+    numbers = jnp.array([state.status, state.accepted, state.step.decrement, -point.deviance / 2])
+    return state, state.trial, jnp.concatenate([numbers, setup.coordinates.forward @ point.theta])
+
+
+@jitted("restricted", "algorithm")
+def _several(
+    prepared: Prepared, setup: problem.Setup, state: loop.State, restricted: bool, algorithm: Algorithm
+) -> tuple[Array, loop.State, Effects, Array]:
+    """The news of up to `_TURNS` turns, in rows that begin with NaN once the iteration has ended; then as `Stretch`."""
+
+    def measure(theta: Array) -> tuple[Point, Effects]:
+        return _measure(theta, prepared, restricted=restricted, algorithm=algorithm)
+
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, news, before, effects, average = carry
+        point, found = measure(before.trial)
+        state, _, row = _advance(setup, before, point, algorithm=algorithm)
+        effects = jax.tree.map(lambda new, old: jnp.where(state.accepted, new, old), found, effects)
+        average = jnp.where(before.iteration < 0, point.average, average)
+        return count + 1, lax.dynamic_update_index_in_dim(news, row, count, 0), state, effects, average
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, state.target)[1])
+    first = 0, jnp.full((_TURNS, 4 + len(state.target)), jnp.nan), state, nothing, state.point.average
+    return lax.while_loop(lambda carry: (carry[0] < _TURNS) & (carry[2].status == loop.RUNNING), turn, first)[1:]
+
+
+def _turns(news: Array) -> list[Turn]:
+    rows = np.atleast_2d(news)
+    return [Turn(int(row[0]), bool(row[1]), row[2], row[3], row[4:]) for row in rows[~np.isnan(rows[:, 0])].tolist()]
+
+
+def iterate(prepared: Prepared, setup: problem.Setup, restricted: bool, algorithm: Algorithm) -> Iterator[Stretch]:
+    """The turns until the iteration ends, a few at a time."""
+    state, trial = loop.with_memory(setup.state, algorithm), setup.state.target
+    brief = is_small(prepared) and prepared.engine.hessian_flops(prepared.arrays) <= _BRIEF
+    running = brief or int(state.status) == loop.RUNNING
+    while running:
+        if brief:
+            news, state, effects, average = _several(prepared, setup, state, restricted=restricted, algorithm=algorithm)
+        else:
+            point, effects = _measure(trial, prepared, restricted=restricted, algorithm=algorithm)
+            (state, trial, news), average = _advance(setup, state, point, algorithm=algorithm), point.average
+        turns = _turns(news)
+        yield Stretch(turns, state, effects, average)
+        running = bool(turns) and turns[-1].status == loop.RUNNING
