@@ -4,9 +4,10 @@ Elimination spends its time on gathers and scatters, which `vmap` makes no cheap
 in closed form and the other terms' few columns B are dense, so whatever the responses share is a matrix product over
 the whole batch. With ρ the largest term's variance over the residual's, λ its levels' weights and T their totals,
 
-    H = [B W]ᵀ[B W] − Tᵀ diag(ρ / (1 + ρλ)) T        log|V| = log|R| + Σ log(1 + ρλ) + log|I + C H_BB|
+    H = [B W]ᵀ[B W] − Tᵀ diag(ρ / (1 + ρλ)) T        log|V| = log|R| + Σ log(1 + ρλ) + log|I + H_BB C|
 
-for the other terms' ratios C. As in `elimination`, I + C H_BB is used in a form whose value is symmetric.
+for the other terms' ratios C. As in `system`, I + H_BB C is used in a form whose value is symmetric. The engine serves
+`fit_many` alone, and is differentiated in θ alone.
 """
 
 from dataclasses import replace
@@ -22,10 +23,12 @@ from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.structures import Diagonal
 from vcjax.engines.base import Engine
 from vcjax.linalg import dense, implicit
+from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, pytree, static, sum_at
 
 _MOST_COLUMNS = 64
 _MOST_ENTRIES = 4_000_000  # of B, and of the outer products of its totals
+_FEW_LEVELS = 128  # up to which a batch is totalled quicker by a matrix product than row by row
 _SWEPT = 24  # columns up to which a batch is inverted quicker by sweeping than by LAPACK
 
 
@@ -48,6 +51,7 @@ class _Factor(NamedTuple):
     inverse: Array
     logdet: Array
     solved: Array
+    gram: Array  # WᵀV⁻¹W, at a residual variance of one
 
 
 class _System(NamedTuple):
@@ -71,7 +75,12 @@ class _System(NamedTuple):
         return ((_mix(b, data.WB) - (_mix(b, data.W_totals) * self.shrink) @ data.B_totals) * self.left).T
 
     def solution(self, factor: _Factor, b: Array) -> Array:
-        return implicit.solution(_OPERATOR, self, self.right_side(b), factor.inverse, _mix(b, factor.solved.T).T)
+        known = _mix(b, factor.solved.T).T
+        return implicit.solution(_OPERATOR, self, self.right_side(b), factor.inverse, known) if len(known) else known
+
+    def remainders(self, x: Array, b: Array) -> Array:
+        """The totals of Wb less the other terms' effects, of shape (columns of b, levels)."""
+        return _mix(b, self.data.W_totals) - (x.T * self.right) @ self.data.B_totals.T
 
 
 def _mix(b: Array, rows: Array) -> Array:
@@ -86,6 +95,20 @@ def _solve(inverse: Array, b: Array) -> Array:
 
 
 _OPERATOR = implicit.Operator(_System.times, _solve)
+
+
+def _forms(a: Array, b: Array) -> Array:
+    """abᵀ, for a few rows."""
+    return jnp.sum(a[:, None] * b, axis=2)
+
+
+def _gram_rule(value: Array, system: _System, constants: tuple[_Factor, Any], tangents: Tangents) -> Array:
+    """As in `system`: the form is stationary in the solutions, so only its two diagonals move."""
+    factor, sides = constants
+    shrink, right = tangents.through(lambda varied: (varied.shrink, varied.right))
+    xs = [system.solution(factor, side) for side in sides]
+    totals = [system.remainders(x, side) for x, side in zip(xs, sides, strict=True)]
+    return -_forms(totals[0], totals[-1] * shrink) - _forms(xs[0].T, xs[-1].T * (right / factor.root))
 
 
 def _sweep(a: Array) -> tuple[Array, Array]:
@@ -127,9 +150,13 @@ class Absorbed(Engine):
             if t != self.largest
         ]
         B, load = jnp.concatenate([jnp.zeros((len(W), 0)), *columns], axis=1), weights * term.values[:, 0, 0]
-        weight, B_totals, W_totals = (
-            sum_at(term.size, term.index[:, 0], load[:, None] * x) for x in (term.values[:, 0], B, W)
-        )
+
+        def totals(x: Array) -> Array:
+            if term.size > _FEW_LEVELS:
+                return sum_at(term.size, term.index[:, 0], load[:, None] * x)
+            return (x.T @ ((term.index == jnp.arange(term.size)) * load[:, None])).T
+
+        weight, B_totals, W_totals = map(totals, (term.values[:, 0], B, W))
         squares = (B_totals[:, :, None] * B_totals[:, None, :]).reshape(term.size, -1)
         weighted, logdet = W.T * weights, arrays.residual.inverse((1.0,), weights)[1]
         products = (B.T * weights) @ B, weighted @ B, weighted @ W
@@ -143,7 +170,7 @@ class Absorbed(Engine):
 
     def _system(self, data: _Data, cov: Covariances, root: Array) -> _System:
         rho, C = self._ratios(cov)
-        return _System(data, rho / (1 + rho * data.weight), root + (C - lax.stop_gradient(C)) / root, root)
+        return _System(data, rho / (1 + rho * data.weight), root, root + (C - lax.stop_gradient(C)) / root)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
         C, totals = self._ratios(cov)[1], jnp.diag(data.BB)
@@ -151,7 +178,9 @@ class Absorbed(Engine):
         root = jnp.sqrt(jnp.where(C == 0, floor, C))
         system = self._system(data, cov, root)
         inverse, logdet = _invert(system.matrix()) if len(root) else (data.BB, jnp.zeros(()))
-        return _Factor(root, inverse, logdet, _solve(inverse, system.right_side(None)))
+        solved = _solve(inverse, sides := system.right_side(None))
+        gram = data.WW - _forms(data.W_totals * system.shrink, data.W_totals) - _forms(sides.T, solved.T)
+        return _Factor(root, inverse, logdet, solved, gram)
 
     def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
         border = dense.invert_known(self._system(data, cov, factor.root).matrix(), (factor.inverse, factor.logdet))[1]
@@ -159,22 +188,16 @@ class Absorbed(Engine):
         return data.logdet_R + data.n_obs * jnp.log(cov.residual[0]) + absorbed + border
 
     def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
-        system = self._system(data, cov, factor.root)
-        through = (_mix(a, data.W_totals) * system.shrink)[:, None] * _mix(b, data.W_totals)
-        total = _mix(a, _mix(b, data.WW).T) - jnp.sum(through, axis=2)
-        if len(factor.root):
-            other = system._replace(left=system.right, right=system.left)
-            sides = other.right_side(a), system.right_side(b)
-            total -= implicit.inverse_form(system.times, *sides, other.solution(factor, a), system.solution(factor, b))
-        return total / cov.residual[0]
+        value, constants = _mix(a, _mix(b, factor.gram).T), (factor, (b,) if a is b else (a, b))
+        return attach(_gram_rule, value, self._system(data, cov, factor.root), constants) / cov.residual[0]
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         system = self._system(data, cov, factor.root)
-        border = system.right[:, None] * system.solution(factor, b) if len(factor.root) else jnp.zeros((0, b.shape[1]))
-        out, start = [], 0
+        x = system.solution(factor, b)
+        border, out, start = system.right[:, None] * x, [], 0
         for t, (size, G) in enumerate(zip(self.sizes, cov.terms, strict=True)):
             if t == self.largest:
-                rows = system.shrink[:, None] * (data.W_totals.T @ b - data.B_totals @ border)
+                rows = (system.shrink * system.remainders(x, b)).T
             else:
                 rows = border[start : (start := start + size * len(G))]
             out.append(rows.reshape(size, len(G), -1))

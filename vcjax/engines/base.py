@@ -60,6 +60,11 @@ class Engine:
     def allows_zero_residual(self) -> bool:
         return False
 
+    @property
+    def scatters(self) -> float:
+        """Roughly how many values one factorisation adds in scattered places, for choosing how to compile it."""
+        return 0
+
     def hessian_flops(self, arrays: Arrays) -> float:
         """Roughly what one column of ∇²f costs, for choosing an algorithm."""
         raise NotImplementedError

@@ -114,6 +114,10 @@ class Bordered(Engine):
         drawn = iter(self.inner.related_noise(data.inner, _sparse(data, cov), own))
         return tuple(next(drawn) if term.kernel is None else part for term, part in zip(data.terms, noise, strict=True))
 
+    @property
+    def scatters(self) -> float:
+        return float("inf")  # a solve for each column of the border
+
     def hessian_flops(self, arrays: Arrays) -> float:
         border = sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
         return self.inner.hessian_flops(arrays) + 12.0 * border**3

@@ -113,6 +113,11 @@ class Elimination(Engine):
             return None
         return moment_residuals(self.pattern.links, data.products, data.n_obs, cov)
 
+    @property
+    def scatters(self) -> float:
+        plan = self.schedule
+        return 0 if plan is None else plan.n_slots + plan.pairs.size / 4 + schedule.RUN * plan.core_pairs.size / 2
+
     def hessian_flops(self, arrays: Arrays) -> float:
         if self.schedule is None:
             return 100.0 * len(arrays.y)

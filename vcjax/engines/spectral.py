@@ -5,6 +5,7 @@ linear in the number of records. The reduction is never differentiated: a model 
 being differentiated uses the dense engine, for which a new kernel is also far cheaper.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
 from vcjax.engines.dense import Dense, term_effects
 from vcjax.errors import ModelError
-from vcjax.linalg import dense, reduction
+from vcjax.linalg import dense, implicit, reduction, tridiagonal
 from vcjax.linalg.rules import attach
 from vcjax.linalg.tools import Array, combined, is_traced, product, pytree, static
 
@@ -40,7 +41,7 @@ def _refuse(*_: Any) -> Array:
 @pytree
 class Spectral(Engine):
     name = "spectral"
-    reduced: reduction.Eigen | reduction.Band
+    reduced: Any  # a `reduction.Eigen`; in `Banded`, a `reduction.Band`
     definite: bool = static()
 
     def _rotate(self, arrays: Arrays, W: Array) -> Array:
@@ -52,44 +53,29 @@ class Spectral(Engine):
         W += attach(_refuse, jnp.zeros(()), (arrays.weights, arrays.terms[0].kernel, arrays.terms[0].values))
         return _Data(arrays, W, self._rotate(arrays, W))
 
-    def _sweep(self, data: _Data, cov: Covariances, a: Array, b: Array) -> tuple[Array, Array]:
-        """log|V| and aᵀV⁻¹b, in the rotated basis."""
+    def _inverses(self, cov: Covariances) -> tuple[Array, Array]:
+        """Of the diagonal blocks of V in the rotated basis, and their log-determinants."""
         G, R = cov.terms[0], cov.residual[0]
-        if isinstance(self.reduced, reduction.Eigen):
-            R = R if R.ndim == 0 else R[0]
-            inverses, logdets = jax.vmap(dense.invert)(self.reduced.values[:, None, None] * G + R)
-            return jnp.sum(logdets), jnp.tensordot(a, product(inverses, b), ((0, 1), (0, 1)))
-        blocks, size, _ = self.reduced.diagonal.shape
-        residual = jnp.where(jnp.arange(blocks * size) < len(data.W), R, 1).reshape(blocks, size)
+        return jax.vmap(dense.invert)(self.reduced.values[:, None, None] * G + (R if R.ndim == 0 else R[0]))
 
-        def block(before: tuple[Array, Array, Array], here: tuple[Array, ...]) -> tuple[Any, Any]:
-            diagonal, below, variances, a, b = here
-            ratio = (G * G) * (below @ before[0])
-            inverse, logdet = dense.invert(G * diagonal + jnp.diag(variances) - ratio @ below.T)
-            a, b = (x - G * (below @ (before[0] @ earlier)) for x, earlier in ((a, before[1]), (b, before[2])))
-            return (inverse, a, b), (logdet, a.T @ (inverse @ b))
+    def _solve(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> Array:
+        """V⁻¹Wb, in the rotated basis."""
+        return product(self._inverses(cov)[0], combined(data.rotated, b))
 
-        first = jnp.zeros((size, size)), jnp.zeros(a.shape[1:]), jnp.zeros(b.shape[1:])
-        logdets, forms = lax.scan(block, first, (self.reduced.diagonal, self.reduced.below, residual, a, b))[1]
-        return jnp.sum(logdets), jnp.sum(forms, axis=0)
-
-    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> None:
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> Any:
         """Nothing: the blocks are so small that each method factors them afresh."""
 
-    def logdet(self, data: _Data, cov: Covariances, factor: None) -> Array:
-        nothing = data.rotated[..., :0]
-        return self._sweep(data, cov, nothing, nothing)[0] - jnp.sum(jnp.log(data.arrays.weights))
+    def logdet(self, data: _Data, cov: Covariances, factor: Any) -> Array:
+        return jnp.sum(self._inverses(cov)[1]) - jnp.sum(jnp.log(data.arrays.weights))
 
-    def gram(self, data: _Data, cov: Covariances, factor: None, a: Array = None, b: Array = None) -> Array:
-        return self._sweep(data, cov, combined(data.rotated, a), combined(data.rotated, b))[1]
+    def gram(self, data: _Data, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
+        return jnp.tensordot(combined(data.rotated, a), self._solve(data, cov, factor, b), ((0, 1), (0, 1)))
 
-    def effects(self, data: _Data, cov: Covariances, factor: None, b: Array) -> tuple[Array, ...]:
-        def form(x: Array) -> Array:  # xᵀV⁻¹Wb, whose gradient is the solution
-            return jnp.trace(self._sweep(data, cov, self._rotate(data.arrays, x), data.rotated @ b)[1])
+    def effects(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> tuple[Array, ...]:
+        rotate_back = jax.vjp(partial(self._rotate, data.arrays), jnp.zeros((len(data.W), b.shape[1])))[1]
+        return (term_effects(data.arrays.terms[0], cov.terms[0], *rotate_back(self._solve(data, cov, factor, b))),)
 
-        return (term_effects(data.arrays.terms[0], cov.terms[0], jax.grad(form)(jnp.zeros((len(data.W), b.shape[1])))),)
-
-    def effect_variances(self, data: _Data, cov: Covariances, factor: None) -> tuple[Array, ...]:
+    def effect_variances(self, data: _Data, cov: Covariances, factor: Any) -> tuple[Array, ...]:
         engine = Dense((False,))
         whole = engine.prepare(data.arrays, data.W)
         return engine.effect_variances(whole, cov, engine.factor(*lax.stop_gradient((whole, cov)), False))
@@ -99,7 +85,37 @@ class Spectral(Engine):
         return self.definite
 
     def hessian_flops(self, arrays: Arrays) -> float:
-        return 100.0 * len(arrays.y) * (1 if isinstance(self.reduced, reduction.Eigen) else 128**2)
+        return 100.0 * len(arrays.y)
+
+
+@pytree
+class Banded(Spectral):
+    """For one trait, where the reduction stopped at a block tridiagonal form."""
+
+    def _matrix(self, data: _Data, cov: Covariances) -> tridiagonal.Matrix:
+        blocks, size, _ = self.reduced.diagonal.shape
+        residual = jnp.where(jnp.arange(blocks * size) < len(data.W), cov.residual[0], 1).reshape(blocks, size)
+        return tridiagonal.Matrix(self.reduced.diagonal, self.reduced.below, cov.terms[0][0, 0], residual)
+
+    def _solve(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> Array:
+        sides, known = combined(data.rotated, b), combined(factor[1], b)
+        return implicit.solution(tridiagonal.OPERATOR, self._matrix(data, cov), sides, factor[0], known)
+
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> tuple[tridiagonal.Factor, Array]:
+        factor = tridiagonal.factorise(self._matrix(data, cov))
+        return factor, tridiagonal.solve(factor, data.rotated)
+
+    def logdet(self, data: _Data, cov: Covariances, factor: Any) -> Array:
+        return tridiagonal.logdet(self._matrix(data, cov), factor[0]) - jnp.sum(jnp.log(data.arrays.weights))
+
+    def gram(self, data: _Data, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
+        right = self._solve(data, cov, factor, b)
+        left = right if a is b else self._solve(data, cov, factor, a)
+        sides = combined(data.rotated, a), combined(data.rotated, b)
+        return implicit.inverse_form(self._matrix(data, cov).times, *sides, left, right)
+
+    def hessian_flops(self, arrays: Arrays) -> float:
+        return 100.0 * len(arrays.y) * self.reduced.diagonal.shape[1] ** 2
 
 
 def obstacle(arrays: Arrays) -> str | None:
@@ -135,6 +151,6 @@ def plan(arrays: Arrays, one_fit: bool) -> Spectral:
         kernel *= scale
         kernel *= scale[:, None]
     if one_fit and t == 1 and len(index) >= _BAND_FROM:
-        return Spectral(reduction.to_band(kernel), definite=False)
+        return Banded(reduction.to_band(kernel), definite=False)
     eigen = reduction.to_diagonal(kernel)
     return Spectral(eigen, definite=bool(eigen.values[0] > 1e-8 * eigen.values[-1]))

@@ -27,18 +27,21 @@ _QUICK = {
 }
 # The library that XLA calls is fast at matrix products, but several times slower than XLA's own code at long thin sums.
 _LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-# For hundreds of short loops, the older code generator compiles in half the time and gives quicker code.
-_INTRICATE = _LARGE | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-# The same goes for a program that runs once. Each long sum is then one loop, and not three or four.
-_ONCE = _LARGE | {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_EFFORTS: dict[str, dict[str, Any]] = {"usual": _LARGE, "intricate": _INTRICATE, "once": _ONCE}
+# The older code generator compiles in half the time, the more so with each long sum as one loop and not three or four.
+# Its code is as quick, except that scatters take up to twice as long.
+_LEAN = _LARGE | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 @functools.cache
 def _knows_options() -> bool:
     """The options belong to XLA's CPU compiler, and a later release may drop them."""
     try:
-        jax.jit(lambda: (), compiler_options=_QUICK | _ONCE).lower().compile()
+        jax.jit(lambda: (), compiler_options=_LEAN).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
@@ -59,20 +62,22 @@ def is_small(args: Any) -> bool:
 class Program(Generic[T]):
     """Like `jax.jit(function, static_argnames=static_names)`.
 
-    The `effort` applies to large arguments, except that an "intricate" program runs for long on small ones too.
+    On large arguments, a `lean` program has the older code generator. One that `runs_long` is never taken as small.
     """
 
-    def __init__(self, function: Callable[..., T], *static_names: str, effort: str = "usual") -> None:
-        self._function, self._static_names, self._always_large = function, static_names, effort == "intricate"
+    def __init__(
+        self, function: Callable[..., T], *static_names: str, lean: bool = False, runs_long: bool = False
+    ) -> None:
+        self._function, self._static_names, self._runs_long = function, static_names, runs_long
         self._usual, self._quick, self._large = (
             jax.jit(function, static_argnames=static_names, compiler_options=options)
-            for options in (None, _QUICK, _EFFORTS[effort])
+            for options in (None, _QUICK, _LEAN if lean else _LARGE)
         )
 
     def _variant(self, args: Any) -> Any:
         if not _is_outermost() or not _knows_options():
             return self._usual
-        return self._large if self._always_large or not is_small(args) else self._quick
+        return self._large if self._runs_long or not is_small(args) else self._quick
 
     def __call__(self, *args: Any, **options: Any) -> T:
         variant = self._variant((args, options))
@@ -117,7 +122,7 @@ class SharingProgram(Generic[T]):
 
         for attribute in ("__module__", "__name__", "__qualname__"):  # but not the signature
             setattr(inner, attribute, getattr(function, attribute))
-        self._program = Program(inner, "options", effort="once")
+        self._program = Program(inner, "options", lean=True)
 
     def __call__(self, *args: Any, **options: Any) -> T:
         return self._program(args, options=tuple(options.items())).restore(args)

@@ -42,4 +42,5 @@ def inverse_form(apply: Callable[[Array], Array], a: Array, b: Array, left: Arra
     first derivative needs no further solve.
     """
     left, right = stationary(left, right)
-    return jnp.tensordot(a, right, (0, 0)) + jnp.tensordot(left, b - apply(right), (0, 0))
+    rows = [list(range(a.ndim - 1))] * 2  # every axis but the last
+    return jnp.tensordot(a, right, rows) + jnp.tensordot(left, b - apply(right), rows)

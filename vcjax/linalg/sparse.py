@@ -18,7 +18,7 @@ from jax import lax
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.schedule import RUN, Schedule
-from vcjax.linalg.tools import Array, add_at, sum_at, take, take_or_zero
+from vcjax.linalg.tools import Array, add_at, long_sum, sum_at, take, take_or_zero
 
 
 class Factor(NamedTuple):
@@ -184,5 +184,5 @@ def _logdet_rule(out: Array, entries: tuple[Array, Array], factor: Factor, tange
 
 def logdet(forward: Array, backward: Array, factor: Factor) -> Array:
     """log|N|, with derivatives of any order in N."""
-    value = jnp.sum(jnp.log(factor.slots[: factor.schedule.size])) + 2 * jnp.sum(jnp.log(jnp.diag(factor.core)))
+    value = long_sum(jnp.log(factor.slots[: factor.schedule.size, 0])) + 2 * jnp.sum(jnp.log(jnp.diag(factor.core)))
     return attach(_logdet_rule, value, (forward, backward), factor)

@@ -57,6 +57,8 @@ def _fit(arrays: Arrays, engine: Engine, settings: tuple[Pins, Array | None, Arr
         setup.state.point.average,
         jnp.full((2, arrays.X.shape[1]), jnp.nan, float),
     )
+    # A loop is traced anew until it is known which parts of its state differ between responses. Let them all.
+    begin = jax.tree.map(lambda leaf: jnp.where(arrays.y[0] == 0, leaf, leaf), begin)
     state, first, fixed = lax.while_loop(lambda carry: carry[0].status == loop.RUNNING, turn, begin)
     out, scale = problem.conclude(setup, state), setup.space.scale * setup.space.free
     covariance = out.covariance
@@ -90,4 +92,4 @@ def fit_chunk(shared: tuple[Arrays, Engine, Any], ys: Array, method: Method, mas
 @functools.cache
 def compiled(long_run: bool) -> Callable[..., Found]:
     """`fit_chunk`. A chunk looks small, but over a long run it repays optimised code."""
-    return Program(fit_chunk, "method", "masked", "mesh", effort="intricate" if long_run else "usual")
+    return Program(fit_chunk, "method", "masked", "mesh", lean=True, runs_long=long_run)

@@ -21,6 +21,7 @@ from vcjax.optimise.algorithms import Algorithm, Point
 
 _TURNS = 32  # in one call
 _BRIEF = 2e9  # `hessian_flops` up to which that many turns are over in a second or two
+_FEW_SCATTERS = 3e6  # up to which a lean program loses less in a fit than it saves in compiling
 
 set_up = SharingProgram(problem.set_up)
 conclude = Program(problem.conclude)
@@ -43,10 +44,12 @@ class Stretch(NamedTuple):
     average: Array  # at the start, if that is among them
 
 
-@jitted("restricted", "algorithm")
 def _measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Effects]:
     point, evaluation = problem.measure(theta, prepared, restricted, algorithm)
     return point, effects_from(theta, prepared, evaluation.factor, evaluation.scalars)
+
+
+_MEASURES = {lean: Program(_measure, "restricted", "algorithm", lean=lean) for lean in (False, True)}
 
 
 @jitted("algorithm")
@@ -66,7 +69,7 @@ def _several(
     """The news of up to `_TURNS` turns, in rows that begin with NaN once the iteration has ended; then as `Stretch`."""
 
     def measure(theta: Array) -> tuple[Point, Effects]:
-        return _measure(theta, prepared, restricted=restricted, algorithm=algorithm)
+        return _MEASURES[True](theta, prepared, restricted=restricted, algorithm=algorithm)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, news, before, effects, average = carry
@@ -90,12 +93,13 @@ def iterate(prepared: Prepared, setup: problem.Setup, restricted: bool, algorith
     """The turns until the iteration ends, a few at a time."""
     state, trial = loop.with_memory(setup.state, algorithm), setup.state.target
     brief = is_small(prepared) and prepared.engine.hessian_flops(prepared.arrays) <= _BRIEF
+    measure = _MEASURES[prepared.engine.scatters <= _FEW_SCATTERS]
     running = brief or int(state.status) == loop.RUNNING
     while running:
         if brief:
             news, state, effects, average = _several(prepared, setup, state, restricted=restricted, algorithm=algorithm)
         else:
-            point, effects = _measure(trial, prepared, restricted=restricted, algorithm=algorithm)
+            point, effects = measure(trial, prepared, restricted=restricted, algorithm=algorithm)
             (state, trial, news), average = _advance(setup, state, point, algorithm=algorithm), point.average
         turns = _turns(news)
         yield Stretch(turns, state, effects, average)

@@ -155,6 +155,10 @@ class Iterative(Engine):
     def stochastic(self) -> bool:
         return True
 
+    @property
+    def scatters(self) -> float:
+        return float("inf")
+
     def hessian_flops(self, arrays: Arrays) -> float:
         return 1e13  # a solve for every probe, and never worth it for speed
 
