@@ -13,7 +13,7 @@ from vcjax.errors import OptionError
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.identifiability import require_identifiable
 from vcjax.likelihood.derivatives import KINDS
-from vcjax.linalg.compilation import Program, is_small
+from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.optimise import driver, problem
@@ -77,8 +77,7 @@ def run(
         raise OptionError(f"Unknown information {information!r}. Choose from: {', '.join(KINDS)}.")
     restricted = method == "reml"
     chosen, settings = read_options(model, algorithm, fix, start, max_iter)
-    inputs = model.arrays, model.engine, *settings
-    prepared, setup = driver.set_up(*(inputs if is_small(inputs) else jax.device_put(inputs)))
+    prepared, setup = driver.begin(model.arrays, model.engine, settings, restricted, chosen)
     state, effects = setup.state, None
     log: list[dict[str, Any]] = []
     for stretch in driver.iterate(prepared, setup, restricted, chosen):

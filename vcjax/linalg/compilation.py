@@ -8,6 +8,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -18,7 +19,7 @@ from vcjax.linalg import trace_cache
 from vcjax.linalg.tools import Array, pytree, static
 
 T = TypeVar("T")
-_ARRAYS = (np.ndarray, jax.Array)
+_ARRAYS = (np.ndarray, jax.Array, jax.ShapeDtypeStruct)
 _SMALL = 200_000  # array elements in all arguments, up to which compiling costs more than running
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
@@ -87,6 +88,17 @@ class Program(Generic[T]):
             return trace_cache.call(self._function, given, statics, _QUICK)
         return variant(*args, **options)
 
+    def compile_ahead(self, pool: Executor, *args: Any, **options: Any) -> T:
+        """Trace now, and let the pool compile. The arguments may be shapes, and the result is."""
+        lowered, wide = self._variant((args, options)).lower(*args, **options), jax.enable_x64.value
+
+        def compile_() -> None:  # a failure shows again when the program is called
+            with jax.enable_x64(wide):
+                lowered.compile()
+
+        pool.submit(compile_)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), lowered.out_info)
+
 
 def jitted(*static_names: str) -> Callable[[Callable[..., T]], Program[T]]:
     """`Program` as a decorator."""
@@ -126,3 +138,6 @@ class SharingProgram(Generic[T]):
 
     def __call__(self, *args: Any, **options: Any) -> T:
         return self._program(args, options=tuple(options.items())).restore(args)
+
+    def compile_ahead(self, pool: Executor, *args: Any, **options: Any) -> T:
+        return self._program.compile_ahead(pool, args, options=tuple(options.items())).restore(args)

@@ -12,17 +12,21 @@ from vcjax.linalg import lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, product
 
-_PANEL = 500  # the fewest columns in a panel of a large inverse
-_MOST_PANELS = 7  # more would save little arithmetic and cost compile time
+_PANEL = 380  # the fewest columns in a panel of a large inverse
+_MOST_PANELS = 6  # more would save little arithmetic and cost compile time
 
 
 def _from_factor(lower: Array) -> Array:
     """(LLᵀ)⁻¹, grown from the last panel to the first. That is a third of the arithmetic of two triangular solves."""
     n = len(lower)
-    panels = min(max(n // _PANEL, 1), _MOST_PANELS)
+    count = min(max(n // _PANEL, 1), _MOST_PANELS)
+    width = 32 * -(-n // (32 * count))  # equal panels share compiled code; the first takes what is left
+    panels = list(pairwise([0, *range((n - 1) % width + 1, n + 1, width)])) if count > 1 else [(0, n)]
+    roots = [lapack.forward(lower[a:b, a:b], jnp.eye(b - a, dtype=lower.dtype)).T for a, b in panels]
+    if count > 1:  # LAPACK's threads spin after each call, and would hold up the products in between
+        roots = lax.optimization_barrier(roots)
     out = None
-    for a, b in reversed(list(pairwise(n * i // panels for i in range(panels + 1)))):
-        root = lapack.forward(lower[a:b, a:b], jnp.eye(b - a, dtype=lower.dtype)).T
+    for (a, b), root in zip(panels[::-1], roots[::-1], strict=True):
         corner = product(root, root.T)
         if out is not None:
             # XLA's fast products take no transposed left operand, and the barriers stop it from making one.

@@ -1,6 +1,7 @@
 """Helpers shared by the numerical code: pytree dataclasses, shape buckets and indexing."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -75,8 +76,8 @@ def product(a: Array, b: Array) -> Array:
     """`a @ b` over leading axes. A very short inner axis is summed in place, where a library call would crawl."""
     if a.shape[-1] == 1:
         return a * b
-    if a.shape[-1] == 2:
-        return a[..., :1] * b[..., :1, :] + a[..., 1:] * b[..., 1:, :]
+    if a.shape[-1] == 2 or (a.shape[-1] in (3, 4) and a.size > 100_000 and b.shape[-1] <= 4):
+        return functools.reduce(jnp.add, (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(a.shape[-1])))
     return jnp.matmul(a, b)
 
 

@@ -5,6 +5,8 @@ one makes many turns in one call, which would otherwise cost more than the turn.
 """
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from vcjax.covariance.arrays import Arrays
+from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects, effects_from
 from vcjax.likelihood.scalars import Prepared
 from vcjax.linalg.compilation import Program, SharingProgram, is_small, jitted
@@ -89,11 +93,36 @@ def _turns(news: Array) -> list[Turn]:
     return [Turn(int(row[0]), bool(row[1]), row[2], row[3], row[4:]) for row in rows[~np.isnan(rows[:, 0])].tolist()]
 
 
+def _is_brief(arrays: Arrays, engine: Engine, *more: Any) -> bool:
+    return is_small((arrays, engine, more)) and engine.hessian_flops(arrays) <= _BRIEF
+
+
+def _measure_for(engine: Engine) -> Program[tuple[Point, Effects]]:
+    return _MEASURES[engine.scatters <= _FEW_SCATTERS]
+
+
+def begin(
+    arrays: Arrays, engine: Engine, settings: tuple[Any, ...], restricted: bool, algorithm: Algorithm
+) -> tuple[Prepared, problem.Setup]:
+    """`set_up`. Tracing keeps one core busy, so a large model's programs compile while the later ones are traced."""
+    if _is_brief(arrays, engine):
+        return set_up(arrays, engine, *settings)
+    inputs = jax.device_put((arrays, engine, *settings))
+    if not engine.stochastic:  # whose arrays may be sharded, which shapes do not show
+        with ThreadPoolExecutor(2) as pool:
+            prepared, setup = set_up.compile_ahead(pool, *inputs)
+            options = {"restricted": restricted, "algorithm": algorithm}
+            point, _ = _measure_for(engine).compile_ahead(pool, setup.state.target, prepared, **options)
+            state = jax.eval_shape(partial(loop.with_memory, algorithm=algorithm), setup.state)
+            state = _advance.compile_ahead(pool, setup, state, point, algorithm=algorithm)[0]
+            conclude.compile_ahead(pool, setup, state._replace(memory=None))
+    return set_up(*inputs)
+
+
 def iterate(prepared: Prepared, setup: problem.Setup, restricted: bool, algorithm: Algorithm) -> Iterator[Stretch]:
     """The turns until the iteration ends, a few at a time."""
     state, trial = loop.with_memory(setup.state, algorithm), setup.state.target
-    brief = is_small(prepared) and prepared.engine.hessian_flops(prepared.arrays) <= _BRIEF
-    measure = _MEASURES[prepared.engine.scatters <= _FEW_SCATTERS]
+    brief, measure = _is_brief(*prepared), _measure_for(prepared.engine)
     running = brief or int(state.status) == loop.RUNNING
     while running:
         if brief:
