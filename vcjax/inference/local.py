@@ -25,7 +25,7 @@ from vcjax.optimise.space import Space
 
 _ENTRY_BY_ENTRY = 3e9  # flops
 _SIGNS = {"observed": np.array([1.0, 1.0]), "expected": np.array([-1.0, 0.0])}  # of f and q in twice the information
-_error_variances = Program(effects.error_variances)
+_error_variances = Program(effects.error_variances, lean=True)
 
 
 class Local(NamedTuple):
@@ -74,7 +74,7 @@ def _expansion(
     return parts
 
 
-@jitted("restricted", "linear")
+@jitted("restricted", "linear", lean=True)
 def _along(theta: Array, prepared: Prepared, u: Array, v: Array, restricted: bool, linear: bool) -> Any:
     """The expansion's value, its derivative along u, and its second derivative along u and v."""
     parts = _expansion(theta, prepared, restricted, linear)
@@ -82,7 +82,7 @@ def _along(theta: Array, prepared: Prepared, u: Array, v: Array, restricted: boo
     return *first, second[1]
 
 
-@jitted("restricted", "kind", "flops")
+@jitted("restricted", "kind", "flops", lean=True)
 def _by_columns(theta: Array, prepared: Prepared, restricted: bool, kind: str | None, flops: float) -> Derivatives:
     parts = _expansion(theta, prepared, restricted, kind == "expected")
 

@@ -100,9 +100,9 @@ class Program(Generic[T]):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), lowered.out_info)
 
 
-def jitted(*static_names: str) -> Callable[[Callable[..., T]], Program[T]]:
+def jitted(*static_names: str, lean: bool = False) -> Callable[[Callable[..., T]], Program[T]]:
     """`Program` as a decorator."""
-    return lambda function: Program(function, *static_names)
+    return lambda function: Program(function, *static_names, lean=lean)
 
 
 @pytree
