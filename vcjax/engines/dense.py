@@ -129,13 +129,13 @@ class Dense(Engine):
         if arrays.residual is None or len(X) < _MOMENTS_FROM:
             return None
         weights, weighted = arrays.weights[:, None], arrays.weights[:, None] * X
-        lower = lapack.cholesky(X.T @ weighted)
+        inverse = dense.invert(X.T @ weighted)[0]
 
         def times(cov: Covariances, x: Array) -> Array:
             return _times((arrays, X[:, :0], cov, 0.0), x)
 
         def project(weighted_x: Array) -> Array:
-            return weighted_x - weighted @ lapack.cho_solve(lower, X.T @ weighted_x)
+            return weighted_x - weighted @ (inverse @ (X.T @ weighted_x))
 
         signs = 2 * np.random.default_rng(0).integers(2, size=(len(X), _PROBES), dtype=np.int8) - 1
         columns = project(jnp.concatenate([weights * data.W[:, -1:], jnp.sqrt(weights / _PROBES) * signs], axis=1))
