@@ -142,17 +142,6 @@ def test_missing_rows_go_before_aliased_columns():
     assert "twice" in fit.summary()
 
 
-def test_a_large_fit_starts_from_moments():
-    """Balanced and nested, so the answer is known; the moment start is then within a step of it."""
-    rng = np.random.default_rng(2)
-    y = 2 * rng.normal(size=(500, 1, 1)) + rng.normal(size=(500, 10, 1)) + rng.normal(size=(500, 10, 5))
-    a, b, _ = np.indices(y.shape).reshape(3, -1)
-    fit = vcjax.fit("y ~ (1 | a/b)", {"y": y.ravel(), "a": a, "b": b})
-    within, middle = y.var(axis=2, ddof=1).mean(), y.mean(axis=2).var(axis=1, ddof=1).mean()
-    assert_allclose(fit.theta, [y.mean(axis=(1, 2)).var(ddof=1) - middle / 10, middle - within / 5, within], rtol=1e-6)
-    assert fit.history.decrement[0] < 1
-
-
 def test_the_pure_estimate_is_the_same_fit():
     design, fit = fitted(0)
     out = vcjax.estimate(design.model())

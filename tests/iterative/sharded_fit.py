@@ -1,4 +1,4 @@
-"""Fits one model with sharded rows and one with sharded markers: sharded_fit.py [PORT RANK]. Prints the estimates."""
+"""Fits models with sharded rows, markers and responses: sharded_fit.py [PORT RANK]. Prints the estimates."""
 
 import json
 import sys
@@ -31,13 +31,21 @@ def estimates(devices=None, rank=0, processes=1):
     return [float(fits[0].loglik), *(value for fit in fits for value in np.asarray(fit.theta).tolist())]
 
 
+def batch(devices=None, rank=0, processes=1):
+    """Seven responses, of which this process makes only its own."""
+    g = np.arange(60) // 5
+    rngs = [np.random.default_rng(j) for j in range(rank, 7, processes)]
+    Y = np.stack([rng.normal(size=12)[g] + rng.normal(size=60) for rng in rngs], axis=1)
+    return vcjax.fit_many("~ (1 | g)", {"g": g}, Y, devices=devices)[["g", "Residual", "loglik"]].to_numpy().tolist()
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if len(sys.argv) > 1 else 4)
     if len(sys.argv) > 1:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(
             address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
-    else:
-        jax.config.update("jax_num_cpu_devices", 4)
-    print(json.dumps(estimates(jax.devices(), jax.process_index(), jax.process_count())))
+    share = jax.devices(), jax.process_index(), jax.process_count()
+    print(json.dumps({"models": estimates(*share), "batch": batch(*share) if len(sys.argv) > 1 else None}))

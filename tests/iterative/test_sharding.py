@@ -32,12 +32,14 @@ def run_together(*argument_lists):
 
 
 def test_four_virtual_devices(alone):
-    assert_allclose(run_together([])[0], alone, rtol=1e-6)
+    assert_allclose(run_together([])[0]["models"], alone, rtol=1e-6)
 
 
 def test_two_processes_with_their_own_shares(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    for answer in run_together([port, "0"], [port, "1"]):
-        assert_allclose(answer, alone, rtol=1e-6)
+    whole = sharded_fit.batch()
+    for rank, answer in enumerate(run_together([port, "0"], [port, "1"])):
+        assert_allclose(answer["models"], alone, rtol=1e-6)
+        assert_allclose(answer["batch"], whole[rank::2], rtol=1e-8)

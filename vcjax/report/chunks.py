@@ -22,7 +22,10 @@ _CPU, _ACCELERATOR = (128, 2e8), (4096, 2e9)  # the most responses and bytes in 
 
 
 def make_mesh(devices: Any) -> Mesh | None:
-    """For "all", a number of devices, or a list of them. None stands for the default device."""
+    """For "all", a number of devices, or a list of them. None stands for the default device.
+
+    Each process of several has its own responses and needs nothing of the others, so it keeps to its own devices.
+    """
     if devices is None:
         return None
     default = jax.device_put(0).devices().pop()
@@ -37,7 +40,10 @@ def make_mesh(devices: Any) -> Mesh | None:
             f"devices must be 'all', a list of distinct JAX devices, or a number from 1 to {len(present)}, which is "
             f"how many JAX finds here; not {devices!r}."
         )
-    return None if list(devices) == [default] else Mesh(np.array(devices), (AXIS,))
+    own = [device for device in devices if device.process_index == default.process_index]
+    if not own:
+        raise OptionError(f"None of the devices belongs to this process, which is number {default.process_index}.")
+    return None if own == [default] else Mesh(np.array(own), (AXIS,))
 
 
 def _footprint(arrays: Arrays, engine: Engine) -> float:

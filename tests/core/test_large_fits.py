@@ -1,0 +1,97 @@
+"""What only a fit of some size goes through: moment starts, a call for each turn, and compiling ahead."""
+
+import math
+
+import designs
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vcjax
+from vcjax.engines import dense
+from vcjax.likelihood.scalars import prepare
+from vcjax.linalg.tools import long_sum
+from vcjax.optimise import driver
+
+
+def test_a_large_fit_starts_from_moments():
+    """Balanced and nested, so the answer is known; the moment start is then within a step of it."""
+    rng = np.random.default_rng(2)
+    y = 2 * rng.normal(size=(500, 1, 1)) + rng.normal(size=(500, 10, 1)) + rng.normal(size=(500, 10, 5))
+    a, b, _ = np.indices(y.shape).reshape(3, -1)
+    fit = vcjax.fit("y ~ (1 | a/b)", {"y": y.ravel(), "a": a, "b": b})
+    within, middle = y.var(axis=2, ddof=1).mean(), y.mean(axis=2).var(axis=1, ddof=1).mean()
+    assert_allclose(fit.theta, [y.mean(axis=(1, 2)).var(ddof=1) - middle / 10, middle - within / 5, within], rtol=1e-6)
+    assert fit.history.decrement[0] < 1
+
+
+def test_the_dense_moments_are_those_of_haseman_and_elston(monkeypatch):
+    monkeypatch.setattr(dense, "_MOMENTS_FROM", 0)
+    monkeypatch.setattr(dense, "_PROBES", 10_000)
+    design = designs.make("slopes")
+    theta, X, D = np.array(design.theta), design.X, np.diag(design.data.w)
+
+    @jax.jit
+    def residuals(model):
+        cov, pull_back = jax.vjp(model.arrays.covariances, theta)
+        return pull_back(model.engine.moment_residuals(prepare(model.arrays, model.engine).data, cov))[0]
+
+    M = D - D @ X @ np.linalg.solve(X.T @ D @ X, X.T @ D)
+    forms = [M @ design.covariance(unit) @ M for unit in np.eye(5)]
+    seen = np.array([design.y @ form @ design.y for form in forms])
+    expected = np.array([np.vdot(form, design.covariance(theta)) for form in forms])
+    # The probes' standard error is that of one response, over the root of their number.
+    errors = [np.sqrt(2 * np.trace(np.linalg.matrix_power(form @ design.covariance(theta), 2))) / 100 for form in forms]
+    assert np.all(np.abs(residuals(design.model("dense")) - (seen - expected)) < 4 * np.array(errors))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_moment_start_without_a_likelihood_gives_way_to_the_default():
+    """The kernel is slightly indefinite, as missing calls leave it, and the moments leave no residual to cover that."""
+    rng, n = np.random.default_rng(0), 1500
+    Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    values = np.r_[np.full(100, 10.0), np.full(n - 101, 0.4), -0.04]
+    K, y = (Q * values) @ Q.T, Q @ (np.sqrt(np.where(values > 1, 20, 0.5)) * rng.normal(size=n))
+    data, kernel = {"y": y, "id": np.arange(n), "x": rng.normal(size=n)}, vcjax.Kernel(K, np.arange(n))
+    fit = vcjax.fit("y ~ x + (1 | id)", data, relationship={"id": kernel}, engine="dense")
+    assert fit.history["id"][0] * values.mean() == pytest.approx(fit.history["Residual"][0])
+    rotated, X = Q.T @ y, Q.T @ np.c_[np.ones(n), data["x"]]
+    inverse = np.diag(1 / (fit.theta[0] * values + fit.theta[1]))
+    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    for slope in (values, np.ones(n)):
+        assert slope @ (P @ rotated) ** 2 == pytest.approx(slope @ np.diag(P), rel=1e-4)
+
+
+def test_one_turn_at_a_time_is_the_same_fit_and_compiles_each_program_once(monkeypatch):
+    design, compiled = designs.make("crossed"), []
+    together = design.fit()
+    monkeypatch.setattr(driver, "_BRIEF", 0)
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        apart, again = design.fit(), design.fit()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert "jit(_measure)" in compiled
+    assert len(compiled) == len(set(compiled))
+    for fit in (apart, again):
+        assert_allclose(fit.history.drop(columns="decrement"), together.history.drop(columns="decrement"), rtol=1e-9)
+        assert_allclose(fit.random_effects["a"], together.random_effects["a"], atol=1e-9)
+
+
+def test_the_log_of_a_small_fit_runs_on_from_one_call_to_the_next():
+    fit = designs.make("slopes").fit(algorithm="em", start=[50, 50, 0, 1e-3, 1e-2])
+    assert fit.converged
+    assert len(fit.history) == fit.result.iterations + 1 > driver._TURNS
+    assert np.all(np.diff(fit.history.loglik) > -1e-9)
+
+
+def test_a_long_sum_of_equal_terms_keeps_its_digits():
+    values = np.full(3_000_001, math.log(3.3))
+    options = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    assert jax.jit(long_sum, compiler_options=options)(values) == pytest.approx(math.fsum(values), rel=1e-13)
