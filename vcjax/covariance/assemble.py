@@ -92,7 +92,7 @@ def checked_weights(weights: Any, rows: int) -> Array:
 
 
 def _inverse_triangle(triangle: np.ndarray) -> np.ndarray:
-    return linalg.solve_triangular(triangle, np.eye(len(triangle))) if len(triangle) else triangle
+    return np.ascontiguousarray(np.triu(linalg.lapack.dtrtri(triangle)[0])) if len(triangle) else triangle
 
 
 def fixed_basis(X: Array) -> Array:

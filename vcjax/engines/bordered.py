@@ -120,4 +120,4 @@ class Bordered(Engine):
 
     def hessian_flops(self, arrays: Arrays) -> float:
         border = sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
-        return self.inner.hessian_flops(arrays) + 12.0 * border**3
+        return self.inner.hessian_flops(without_kernels(arrays)) + 12.0 * border**3

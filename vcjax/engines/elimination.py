@@ -12,7 +12,7 @@ from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
 from vcjax.engines.crossproducts import Pattern, Products, cross_products, find_pattern, moment_residuals
 from vcjax.engines.system import Factor, Root, System, find_root, join
-from vcjax.linalg import ordering, schedule, sparse
+from vcjax.linalg import blocks, ordering, schedule, sparse
 from vcjax.linalg.tools import Array, between, product, pytree
 
 _MOMENTS_FROM = 20_000  # rows from which the iterations that a moment start saves repay compiling it
@@ -31,7 +31,7 @@ class _Data(NamedTuple):
 class Elimination(Engine):
     name = "elimination"
     pattern: Pattern
-    schedule: schedule.Schedule | None  # None without random terms
+    schedule: schedule.Schedule | None  # None without random terms, or with one whose levels are independent
 
     def prepare(self, arrays: Arrays, W: Array) -> _Data:
         assert arrays.residual is not None
@@ -58,7 +58,7 @@ class Elimination(Engine):
         return System(self.pattern.links, products, precisions, tuple(root.value.T for root in roots), tuple(right))
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> Factor | None:
-        if self.schedule is None:
+        if not cov.terms:
             return None
         products, scale, _ = self._products(data, cov)
         roots = tuple(find_root(G / scale, totals) for G, totals in zip(cov.terms, products.totals, strict=True))
@@ -95,7 +95,7 @@ class Elimination(Engine):
         def logdet(own: tuple[Array, ...]) -> Array:  # its gradient in M is G(Q + MG)⁻¹
             return self._system(data, cov, factor.roots, products._replace(own=own), scale).logdet(factor)
 
-        return tuple(scale * (blocks + blocks.mT) / 2 for blocks in jax.grad(logdet)(products.own))
+        return tuple(scale * (part + part.mT) / 2 for part in jax.grad(logdet)(products.own))
 
     def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
         if all(term.precision is None for term in data.arrays.terms):
@@ -104,7 +104,7 @@ class Elimination(Engine):
         factor = self.factor(data, cov, True)  # of Q itself
         assert factor is not None
         system = self._system(data, cov, factor.roots, *self._products(data, cov)[:2])
-        return tuple(system.split(sparse.draw(factor.sparse, join(list(noise)))))
+        return tuple(system.split(sparse.draw(factor.inner, join(list(noise)))))
 
     def moment_residuals(self, data: _Data, cov: Covariances) -> Covariances | None:
         terms = data.arrays.terms
@@ -120,7 +120,7 @@ class Elimination(Engine):
 
     def hessian_flops(self, arrays: Arrays) -> float:
         if self.schedule is None:
-            return 100.0 * len(arrays.y)
+            return 100.0 * len(arrays.y) + sum(500.0 * t.size * t.structure.size**2 + 1e8 for t in arrays.terms)
         plan = self.schedule  # a gather or a scatter takes as long as some hundreds of operations in a matrix product
         return 4.0 * len(plan.core) ** 3 + 500.0 * (plan.pairs.size + plan.core_pairs.size + plan.n_slots) + 1e8
 
@@ -149,7 +149,8 @@ def _coordinates(arrays: Arrays, pattern: Pattern, counts: list[int]) -> tuple[n
 def plan(arrays: Arrays, rows: int) -> Elimination:
     """Plan for padded arrays whose first `rows` rows are real."""
     pattern, counts = find_pattern(arrays, rows)
-    if not arrays.terms:
+    tiny = all(term.precision is None and term.structure.size <= blocks.LARGEST for term in arrays.terms)
+    if len(arrays.terms) <= 1 and tiny and not pattern.links:
         return Elimination(pattern, None)
     levels = [term.size for term in arrays.terms]
     first = np.cumsum([0, *levels], dtype=np.int32)

@@ -18,7 +18,7 @@ from jax import lax
 
 from vcjax.covariance.arrays import Precision
 from vcjax.engines.crossproducts import Link, Products, multiply
-from vcjax.linalg import implicit, lapack, sparse
+from vcjax.linalg import blocks, implicit, lapack, sparse
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, between, combined, product
 
@@ -30,7 +30,7 @@ class Root(NamedTuple):
 
 class Factor(NamedTuple):
     roots: tuple[Root, ...]
-    sparse: sparse.Factor
+    inner: Any  # a `sparse.Factor`, or a `blocks.Factor` where the levels are independent
     solved: Array  # N⁻¹ΛᵀZᵀR⁻¹W
     gram: Array  # WᵀV⁻¹W
 
@@ -66,7 +66,7 @@ class System(NamedTuple):
         return self._replace(left=tuple(r.T for r in self.right), right=tuple(m.T for m in self.left))
 
     def split(self, x: Array) -> list[Array]:
-        shapes = [blocks.shape[:2] for blocks in self.products.own]
+        shapes = [own.shape[:2] for own in self.products.own]
         parts = jnp.split(x, np.cumsum([levels * k for levels, k in shapes])[:-1])
         return [part.reshape(*shape, x.shape[1]) for part, shape in zip(parts, shapes, strict=True)]
 
@@ -87,30 +87,36 @@ class System(NamedTuple):
         pulled = map(product, self.left, multiply(self.links, self.products, self.effects(x)))
         return join(list(map(jnp.add, self.related(self.split(x)), pulled)))
 
+    def own(self, t: int) -> Array:
+        """The diagonal blocks of term t, without Q unless that is the identity."""
+        scaled = product(product(self.left[t], self.products.own[t]), self.right[t])
+        return scaled + np.eye(len(self.left[t])) if self.precisions[t] is None else scaled
+
     @jax.jit
     def entries(self) -> Array:
         """N at the entries that the plan lists."""
         out = []
-        for t, (blocks, precision) in enumerate(zip(self.products.own, self.precisions, strict=True)):
-            k = blocks.shape[1]
-            blocks = product(product(self.left[t], blocks), self.right[t]) + (np.eye(k) if precision is None else 0)
-            out.append(jnp.concatenate([blocks[:, i, : i + 1] for i in range(k)], axis=1))
+        for t, precision in enumerate(self.precisions):
+            own, k = self.own(t), len(self.left[t])
+            out.append(jnp.concatenate([own[:, i, : i + 1] for i in range(k)], axis=1))
             if precision is not None:
                 out.append(jnp.repeat(precision.value, k))
-        for link, blocks in zip(self.links, self.products.linked, strict=True):
-            out.append(product(product(self.left[link.s], blocks), self.right[link.t]))
+        for link, linked in zip(self.links, self.products.linked, strict=True):
+            out.append(product(product(self.left[link.s], linked), self.right[link.t]))
         return jnp.concatenate([part.ravel() for part in out])
 
-    def factorise(self, plan: sparse.Schedule, roots: tuple[Root, ...]) -> Factor:
-        factor, sides = sparse.factorise(plan, self.entries()), self.right_side()
-        solved = sparse.solve(factor, sides)
-        return Factor(roots, factor, solved, self.products.WW - sides.T @ solved)
+    def factorise(self, plan: sparse.Schedule | None, roots: tuple[Root, ...]) -> Factor:
+        inner = blocks.factorise(self.own(0)) if plan is None else sparse.factorise(plan, self.entries())
+        solved = _solve(inner, sides := self.right_side())
+        return Factor(roots, inner, solved, self.products.WW - sides.T @ solved)
 
     def logdet(self, factor: Factor) -> Array:
-        return sparse.logdet(self.entries(), self.transposed().entries(), factor.sparse)
+        if isinstance(factor.inner, blocks.Factor):
+            return blocks.logdet(self.own(0), factor.inner)
+        return sparse.logdet(self.entries(), self.transposed().entries(), factor.inner)
 
     def solution(self, factor: Factor, b: Array | None) -> Array:
-        return implicit.solution(_OPERATOR, self, self.right_side(b), factor.sparse, combined(factor.solved, b))
+        return implicit.solution(_OPERATOR, self, self.right_side(b), factor.inner, combined(factor.solved, b))
 
     def gram(self, factor: Factor, a: Array | None, b: Array | None) -> Array:
         """(Wa)ᵀV⁻¹(Wb)."""
@@ -118,7 +124,11 @@ class System(NamedTuple):
         return attach(_gram_rule, between(*lax.stop_gradient((a, factor.gram, b))), (self, sides), factor)
 
 
-_OPERATOR = implicit.Operator(System.times, sparse.solve)
+def _solve(inner: Any, b: Array) -> Array:
+    return blocks.solve(inner, b) if isinstance(inner, blocks.Factor) else sparse.solve(inner, b)
+
+
+_OPERATOR = implicit.Operator(System.times, _solve)
 
 
 def _gram_rule(value: Array, arguments: tuple[System, Any], factor: Factor, tangents: Tangents) -> Array:

@@ -60,6 +60,10 @@ def is_small(args: Any) -> bool:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(args) if isinstance(leaf, _ARRAYS)) <= _SMALL
 
 
+def shapes_of(arrays: T) -> T:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), arrays)
+
+
 class Program(Generic[T]):
     """Like `jax.jit(function, static_argnames=static_names)`.
 
@@ -97,7 +101,7 @@ class Program(Generic[T]):
                 lowered.compile()
 
         pool.submit(compile_)
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), lowered.out_info)
+        return shapes_of(lowered.out_info)
 
 
 def jitted(*static_names: str, lean: bool = False) -> Callable[[Callable[..., T]], Program[T]]:

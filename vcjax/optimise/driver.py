@@ -6,7 +6,7 @@ one makes many turns in one call, which would otherwise cost more than the turn.
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects, effects_from
 from vcjax.likelihood.scalars import Prepared
-from vcjax.linalg.compilation import Program, SharingProgram, is_small, jitted
+from vcjax.linalg.compilation import Program, SharingProgram, is_small, jitted, shapes_of
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop, problem
 from vcjax.optimise.algorithms import Algorithm, Point
@@ -101,21 +101,29 @@ def _measure_for(engine: Engine) -> Program[tuple[Point, Effects]]:
     return _MEASURES[engine.scatters <= _FEW_SCATTERS]
 
 
+@lru_cache(maxsize=256)
+def _compile_ahead(tree: Any, shapes: tuple[Any, ...], restricted: bool, algorithm: Algorithm) -> None:
+    """Tracing keeps only one core busy, so each program compiles while the later ones are traced."""
+    arrays, engine, *settings = tree.unflatten(shapes)
+    with ThreadPoolExecutor(2) as pool:
+        prepared, setup = set_up.compile_ahead(pool, arrays, engine, *settings)
+        options = {"restricted": restricted, "algorithm": algorithm}
+        point, _ = _measure_for(engine).compile_ahead(pool, setup.state.target, prepared, **options)
+        state = jax.eval_shape(partial(loop.with_memory, algorithm=algorithm), setup.state)
+        state = _advance.compile_ahead(pool, setup, state, point, algorithm=algorithm)[0]
+        conclude.compile_ahead(pool, setup, state._replace(memory=None))
+
+
 def begin(
     arrays: Arrays, engine: Engine, settings: tuple[Any, ...], restricted: bool, algorithm: Algorithm
 ) -> tuple[Prepared, problem.Setup]:
-    """`set_up`. Tracing keeps one core busy, so a large model's programs compile while the later ones are traced."""
+    """`set_up`, with a large model's arrays sent to the device once."""
     if _is_brief(arrays, engine):
         return set_up(arrays, engine, *settings)
     inputs = jax.device_put((arrays, engine, *settings))
     if not engine.stochastic:  # whose arrays may be sharded, which shapes do not show
-        with ThreadPoolExecutor(2) as pool:
-            prepared, setup = set_up.compile_ahead(pool, *inputs)
-            options = {"restricted": restricted, "algorithm": algorithm}
-            point, _ = _measure_for(engine).compile_ahead(pool, setup.state.target, prepared, **options)
-            state = jax.eval_shape(partial(loop.with_memory, algorithm=algorithm), setup.state)
-            state = _advance.compile_ahead(pool, setup, state, point, algorithm=algorithm)[0]
-            conclude.compile_ahead(pool, setup, state._replace(memory=None))
+        shapes, tree = jax.tree.flatten(shapes_of(inputs))
+        _compile_ahead(tree, tuple(shapes), restricted, algorithm)
     return set_up(*inputs)
 
 
