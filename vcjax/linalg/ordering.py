@@ -12,7 +12,8 @@ from vcjax import memory
 
 ALL_DENSE = 64  # equations up to which rounds are not worth compiling
 _MOST_ROUNDS = 200
-_DENSE_ENOUGH = 8_000  # equations up to which a graph that looks filled in is taken as dense, unexamined
+_DENSE_ENOUGH = 8_000  # equations up to which a dense core is affordable
+_SAMPLE = 128  # nodes whose fill-in is found first, to see whether that of the others is worth finding
 _WORTHWHILE = 16  # a pivot costs less outside the core while its degree is below the core's size over this
 
 
@@ -49,6 +50,13 @@ def _whole_term(graph: sparse.csr_array, sizes: np.ndarray, term: np.ndarray) ->
     return members
 
 
+def _fills_in(rows: sparse.csr_array, kept: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> bool:
+    """Whether most kept nodes will have a high degree, once the pivots that have these rows are eliminated."""
+    filled = rows[:, rng.choice(kept, min(_SAMPLE, len(kept)), replace=False)].T.tocsr() @ rows
+    filled.data[:] = 1
+    return np.quantile(filled @ sizes, 0.25) > sizes[kept].sum() / _WORTHWHILE
+
+
 def find_rounds(graph: sparse.csr_array, sizes: np.ndarray, term: np.ndarray) -> tuple[list[Round], np.ndarray]:
     """The rounds, and the nodes left for the core. `graph` is symmetric, with an empty diagonal."""
     nodes = np.arange(len(sizes), dtype=np.int32)
@@ -71,13 +79,15 @@ def find_rounds(graph: sparse.csr_array, sizes: np.ndarray, term: np.ndarray) ->
                 break
         elif remaining - size[chosen].sum() > _DENSE_ENOUGH:
             chosen &= degree <= 64 + 20 * np.median(degree[chosen])  # a hub would fill in all that is left
+        chosen |= degree == 0  # padding, mostly
         rows = graph[np.flatnonzero(chosen)]
         rounds.append(Round(nodes[chosen], rows.indptr, nodes[rows.indices]))
         kept = np.flatnonzero(~chosen)
         nodes = nodes[kept]
         counts = np.diff(rows.indptr).astype(float)
         pairs = counts @ counts
-        if not len(nodes) or (len(nodes) <= _DENSE_ENOUGH and pairs > max(len(nodes) ** 2, 8 * rows.nnz)):
+        crowded = len(nodes) <= _DENSE_ENOUGH and pairs > max(len(nodes) ** 2, 8 * rows.nnz)
+        if not len(nodes) or (crowded and _fills_in(rows, kept, size, rng)):
             break
         memory.require(40 * (min(pairs, float(len(nodes)) ** 2) + graph.nnz), "The fill-in of the equations", "")
         rows = rows[:, kept]
