@@ -21,13 +21,19 @@ def main(name: str, options: dict) -> dict:
     (table, relationships), rng = load(name), np.random.default_rng(0)
     y = pd.read_csv(DATA / "many_y.csv", header=None).to_numpy() if name == "many" else table["y"].to_numpy(float)
 
-    def one(response: np.ndarray) -> dict:
+    def one(response: np.ndarray) -> tuple[float, dict]:
         if name == "many":
-            out = fit_many(FORMULAS[name], table, response, progress=False, **options)
-            return {"converged": bool((out["status"] == "converged").all()), "logliks": out["loglik"][:200].tolist()}
-        out = fit(FORMULAS[name], table.assign(y=response), relationship=relationships(), progress=False, **options)
-        components = out.components
-        return {
+            seconds, out = timed(lambda: fit_many(FORMULAS[name], table, response, progress=False, **options))
+            converged = bool((out["status"] == "converged").all())
+            return seconds, {"converged": converged, "logliks": out["loglik"][:200].tolist()}
+        data = table.assign(y=response)
+
+        def run() -> tuple:
+            out = fit(FORMULAS[name], data, relationship=relationships(), progress=False, **options)
+            return out, out.components
+
+        seconds, (out, components) = timed(run)
+        return seconds, {
             "converged": out.converged,
             "deviance": None if out.loglik is None else -2 * out.loglik,
             "theta": components["estimate"].tolist(),
@@ -39,7 +45,7 @@ def main(name: str, options: dict) -> dict:
     times = []
     for left in range(repeats, -1, -1):
         response = y + 0.05 * y.std() * rng.normal(size=y.shape) if left else y
-        seconds, answer = timed(lambda response=response: one(response))
+        seconds, answer = one(response)
         times.append(seconds)
     return answer | {"first": times[0], "warm": statistics.median(times[1:] or times), "memory": peak_gb()}
 

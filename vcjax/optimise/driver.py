@@ -25,7 +25,7 @@ from vcjax.optimise.algorithms import Algorithm, Point
 
 _TURNS = 32  # in one call
 _BRIEF = 2e9  # `hessian_flops` up to which that many turns are over in a second or two
-_FEW_SCATTERS = 3e6  # up to which a lean program loses less in a fit than it saves in compiling
+_FEW_SCATTERS = 1.2e7  # up to which a lean program loses less in eight turns than it saves in compiling
 
 set_up = SharingProgram(problem.set_up)
 conclude = Program(problem.conclude)
