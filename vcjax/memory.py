@@ -34,10 +34,14 @@ def _installed() -> float:
     return total
 
 
+def _written(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.3g} MB"
+
+
 def require(size: float, what: str, remedy: str) -> None:
     """Refuse `what` if its `size` in bytes is over the budget."""
     if size > (limit := budget()):
         raise TooLargeError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory, and {limit / 1e9:,.1f} GB is available. "
+            f"{what} would need about {_written(size)} of memory, and {_written(limit)} is available. "
             f"{remedy} (VCJAX_MEMORY_GB sets the budget.)"
         )

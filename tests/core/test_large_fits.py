@@ -46,21 +46,42 @@ def test_the_dense_moments_are_those_of_haseman_and_elston(monkeypatch):
     assert np.all(np.abs(residuals(design.model("dense")) - (seen - expected)) < 4 * np.array(errors))
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_moment_start_without_a_likelihood_gives_way_to_the_default():
-    """The kernel is slightly indefinite, as missing calls leave it, and the moments leave no residual to cover that."""
-    rng, n = np.random.default_rng(0), 1500
+def rotated_fit(values, variances, seed):
+    """The dense fit of a kernel with these eigenvalues, to a y with these variances along their vectors.
+
+    Also REML's log-likelihood less a constant, as a function of θ.
+    """
+    rng, n = np.random.default_rng(seed), len(values)
     Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
-    values = np.r_[np.full(100, 10.0), np.full(n - 101, 0.4), -0.04]
-    K, y = (Q * values) @ Q.T, Q @ (np.sqrt(np.where(values > 1, 20, 0.5)) * rng.normal(size=n))
-    data, kernel = {"y": y, "id": np.arange(n), "x": rng.normal(size=n)}, vcjax.Kernel(K, np.arange(n))
-    fit = vcjax.fit("y ~ x + (1 | id)", data, relationship={"id": kernel}, engine="dense")
+    y, X = np.sqrt(variances) * rng.normal(size=n), Q.T @ np.c_[np.ones(n), (x := rng.normal(size=n))]
+    kernel = vcjax.Kernel((Q * values) @ Q.T, np.arange(n))
+    data = {"y": Q @ y, "id": np.arange(n), "x": x}
+
+    def loglik(theta):
+        v = theta[0] * values + theta[1]
+        S, totals = X.T / v @ X, X.T @ (y / v)
+        return -(np.log(v).sum() + np.linalg.slogdet(S)[1] + y @ (y / v) - totals @ np.linalg.solve(S, totals)) / 2
+
+    return vcjax.fit("y ~ x + (1 | id)", data, relationship={"id": kernel}, engine="dense"), loglik
+
+
+def test_a_moment_start_without_a_likelihood_gives_way_to_the_default():
+    """The kernel is indefinite, as missing calls leave it, and the moments leave no residual to cover that."""
+    values = np.r_[np.full(100, 10.0), np.full(1399, 0.4), -0.19]
+    with pytest.warns(vcjax.VcjaxWarning, match="eigenvalue"):
+        fit, loglik = rotated_fit(values, np.where(values > 1, 20, 0.5), 0)
+    assert fit.converged
     assert fit.history["id"][0] * values.mean() == pytest.approx(fit.history["Residual"][0])
-    rotated, X = Q.T @ y, Q.T @ np.c_[np.ones(n), data["x"]]
-    inverse = np.diag(1 / (fit.theta[0] * values + fit.theta[1]))
-    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
-    for slope in (values, np.ones(n)):
-        assert slope @ (P @ rotated) ** 2 == pytest.approx(slope @ np.diag(P), rel=1e-4)
+    assert all(loglik(fit.theta) > loglik(fit.theta * (1 + move)) for move in 1e-3 * np.r_[np.eye(2), -np.eye(2)])
+
+
+def test_population_structure_does_not_trap_the_start_at_zero():
+    """y hardly varies along the two large eigenvalues, so zero is a local maximum and the moments are negative."""
+    values = np.r_[300.0, 300.0, np.linspace(0.2, 1.5, 1498)]
+    fit, loglik = rotated_fit(values, np.where(values > 2, 1e-4, values + 1), 0)
+    flat = fit.design.y.var()
+    assert loglik([1e-3, flat]) < loglik([0, flat])
+    assert loglik(fit.theta) >= loglik([1, 1]) > loglik([0, flat])
 
 
 def test_one_turn_at_a_time_is_the_same_fit_and_compiles_each_program_once(monkeypatch):

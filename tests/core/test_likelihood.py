@@ -107,3 +107,10 @@ def test_outside_the_parameter_space_is_not_a_number():
     model = designs.make("slopes").model()
     assert np.isnan(vcjax.loglik([1, 1, 5, 1, 1], model))
     assert np.isnan(vcjax.loglik([1, 1, 0, 1, -1], model))
+
+
+def test_the_dense_engine_takes_a_negative_variance_that_leaves_a_covariance():
+    design = designs.make("slopes")
+    theta = np.array([-0.02, 0, 0, 0, 1.0])
+    got = everything(theta, design.model("dense"), "reml", KINDS)["loglik"]
+    assert got == pytest.approx(design.oracle(theta).loglik, abs=1e-9)

@@ -93,6 +93,13 @@ def test_bad_options(sleep, options, message):
         vcjax.fit(SLEEP, sleep, **options)
 
 
+def test_a_zero_residual_that_only_the_dense_engine_could_hold(monkeypatch):
+    monkeypatch.setenv("VCJAX_MEMORY_GB", "0.05")
+    data = {"y": np.random.default_rng(0).normal(size=3000), "g": np.arange(3000) // 3}
+    with pytest.raises(vcjax.TooLargeError, match="small positive value"):
+        vcjax.fit("y ~ (1 | g)", data, fix={"Residual": 0})
+
+
 def test_a_model_too_large_is_refused_with_its_terms(monkeypatch):
     rng = np.random.default_rng(0)
     data = {"y": rng.normal(size=60_000), "a": rng.integers(4000, size=60_000), "b": rng.integers(3000, size=60_000)}

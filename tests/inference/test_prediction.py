@@ -82,6 +82,16 @@ def test_slopes_on_a_calendar_year(sleep):
     np.testing.assert_allclose(*slopes, rtol=1e-6)
 
 
+def test_a_kernel_without_fixed_effects():
+    design = designs.make("kernel")
+    fit, K = vcjax.fit("y ~ 0 + (1 | line)", design.data, **design.options), design.options["relationship"]["line"]
+    across = fit.theta[0] * K[design.data.line].to_numpy()
+    want = fit.theta[0] * np.diag(K) - np.sum(
+        across * np.linalg.solve(design.covariance(fit.theta), across.T).T, axis=1
+    )
+    np.testing.assert_allclose(fit.blups["line"]["pev"].loc[K.index], want, rtol=1e-8)
+
+
 @pytest.mark.parametrize("engine", ["auto", "dense"])
 def test_kernel_with_individuals_that_have_no_record(random_fit, engine):
     design, fit = random_fit("kernel")

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from oracle import Oracle, same
 
 import vcjax
+from vcjax.estimators.base import Result
+from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.linalg import krylov
 
 
@@ -54,18 +56,67 @@ def test_packed_genotypes_give_the_blups_of_their_matrix(genomic):
     want = oracle(list(fix.values()))
     fit = vcjax.fit(FORMULA, data, relationship=related, engine="iterative", fix=fix)
     assert_allclose(fit.random_effects["id"]["Intercept"], K @ want.Py, atol=1e-4)
+    # The markers are not a whole number of chunks, and their padding must add nothing.
+    assert fit.loglik == pytest.approx(want.loglik, abs=3 * fit.details["loglik_monte_carlo_error"])
     exact = vcjax.Model.from_formula(FORMULA, data, relationship=related)
     assert exact.engine_name == "dense"
     assert vcjax.loglik([1, 0.5, 0.7], exact) == pytest.approx(want.loglik, abs=1e-9)
 
 
-def test_minque_at_prior_zero_is_randomised_haseman_elston(genomic):
-    data, related, _, oracle = genomic
-    at_zero = oracle([0, 0, 1])
+def test_minque_at_prior_zero_is_randomised_haseman_elston():
+    """With three populations as a covariate, which takes out most of the kernel's size."""
+    rng = np.random.default_rng(0)
+    population, w = rng.integers(3, size=300), rng.uniform(0.5, 2, 300)
+    calls = rng.binomial(2, rng.beta(4.5, 4.5, (3, 400))[population])
+    p = calls.mean(axis=0) / 2
+    z = (calls - 2 * p) / np.sqrt(np.sum(2 * p * (1 - p)))
+    y = z @ rng.normal(size=400) + rng.normal(size=300) / np.sqrt(w)
+    at_zero = Oracle(y, np.eye(3)[population], lambda t: t[0] * z @ z.T + np.diag(t[1] / w), [0, 1])
     want = np.linalg.solve(2 * at_zero.information("expected"), [at_zero.Py @ D @ at_zero.Py for D in at_zero.slopes])
-    fits = [vcjax.fit(FORMULA, data, "minque", relationship=related, engine="iterative", seed=s) for s in range(12)]
+    data = {"y": y, "id": np.arange(300), "population": population.astype(str)}
+    options = {"relationship": {"id": vcjax.Genotypes(calls, data["id"])}, "engine": "iterative", "weights": w}
+    fits = [vcjax.fit("y ~ population + (1 | id)", data, "minque", seed=s, **options) for s in range(12)]
+    assert all(np.all(np.abs(fit.theta - want) < 0.5 * fit.components.se) for fit in fits)
     scores = np.array([(fit.theta - want) / fit.components.mc_error for fit in fits])
     assert_allclose(np.log(np.sqrt(np.mean(scores**2, axis=0))), 0, atol=np.log(2))
+    assert "stochastic" in fits[0].summary()
+
+
+def test_probes_do_not_hide_what_cannot_be_estimated():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=50), "row": np.arange(50)}
+    for seed in range(4):
+        model = vcjax.Model.from_arrays(
+            data["y"], np.ones((50, 1)), {"row": data["row"]}, engine="iterative", seed=seed
+        )
+        assert vcjax.estimate(model, "minque").status == vcjax.Status.NOT_IDENTIFIABLE
+    assert vcjax.estimability(model).functions["invariant"] == ["row + Residual"]
+
+
+def test_a_report_says_when_the_monte_carlo_error_is_not_small():
+    result = Result(np.array([1.0, 2.0]), vcjax.Status.CONVERGED, np.zeros(2, bool), np.diag([0.04, 0.04]))
+    notes = with_monte_carlo(result, np.array([0.05, 0.15]), ["a", "b"], 7).notes
+    assert "seed 7" in notes[0]
+    assert notes[1].startswith("The Monte-Carlo error of b is over half the standard error")
+
+
+def test_corbeil_searle_states_its_monte_carlo_error():
+    data, formula = designs.make("nested").data, "y ~ x + (1 | school/cls)"
+    exact, fit = (vcjax.fit(formula, data, "corbeil-searle", engine=engine) for engine in ("auto", "iterative"))
+    assert fit.to_dict()["stochastic"] is True
+    assert np.all(np.abs(fit.theta - exact.theta) < 4 * fit.components.mc_error)
+    assert np.all(fit.components.mc_error < 0.05 * exact.theta)
+
+
+def test_a_small_variance_is_reached_in_a_few_steps():
+    """The first step goes to zero, where the gradient of a factor with few large levels is very steep."""
+    rng, g = np.random.default_rng(0), np.arange(4000) % 8
+    data = {"y": 0.07 * rng.normal(size=8)[g] + rng.normal(size=4000), "g": g}
+    fit = vcjax.fit("y ~ (1 | g)", data, engine="iterative")
+    groups = data["y"].reshape(500, 8)
+    within = groups.var(axis=0, ddof=1).mean()
+    assert_allclose(fit.theta, [groups.mean(axis=0).var(ddof=1) - within / 500, within], rtol=0.03)
+    assert fit.result.iterations <= 8
 
 
 def test_a_solve_that_does_not_converge_is_a_status(monkeypatch):
@@ -75,6 +126,8 @@ def test_a_solve_that_does_not_converge_is_a_status(monkeypatch):
         fit = vcjax.fit("diameter ~ (1 | plate) + (1 | sample)", data, engine="iterative")
     assert (fit.status, fit.loglik) == ("solve_failed", None)
     assert np.isnan(fit.theta).all()
+    with pytest.raises(vcjax.ModelError, match="did not converge"):
+        fit.predict()
 
 
 def test_what_the_engine_does_not_take():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vcjax.covariance.residual import Residual
-from vcjax.covariance.roots import PedigreeRoot
+from vcjax.covariance.roots import MarkerRoot, PedigreeRoot, through
 from vcjax.covariance.structures import Structure
 from vcjax.linalg.tools import Array, bucket, pad, product, pytree, static, sum_at, take
 
@@ -53,6 +53,22 @@ class Term:
     def collect(self, rows: Array) -> Array:
         """Zᵀx, of shape (levels, k, columns)."""
         return sum_at(self.size, self.index, self.values[..., None] * rows[:, None, None, :])
+
+    @property
+    def root(self) -> MarkerRoot | PedigreeRoot | None:
+        """F with FFᵀ = A, where the iterative engine holds the term as one."""
+        if self.precision is not None:
+            return self.precision.root
+        return self.kernel if isinstance(self.kernel, MarkerRoot) else None
+
+    def effects(self, G: Array, rows: Array) -> Array:
+        """Cov(u)Zᵀx, unless A is known by its inverse alone."""
+        totals = self.collect(rows)
+        if (root := self.root) is not None:
+            totals = through(root.times, through(root.transposed, totals))
+        elif self.kernel is not None:
+            totals = jnp.tensordot(self.kernel, totals, 1)
+        return product(G, totals)  # G comes last, so that all directions of a derivative share the product with A
 
     def padded(self, rows: int) -> "Term":
         """With more rows, and with unused levels up to a bucket size."""

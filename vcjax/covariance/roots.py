@@ -111,6 +111,11 @@ class MarkerRoot:
         return jnp.sum(totals, axis=0)[: self.size]
 
 
+def through(function: Callable[[Array], Array], x: Array) -> Array:
+    """Apply a root's product to (length, k, columns)."""
+    return function(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+
 def over_shards(function: Callable[..., Any], *arrays: Any) -> Any:
     """`vmap` over a leading axis of shards, which keeps each shard's loop on its own device."""
     if len(jax.tree.leaves(arrays)[0]) > 1:

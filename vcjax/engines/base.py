@@ -14,6 +14,7 @@ class Engine:
     """
 
     name: ClassVar[str]
+    moment_floor: ClassVar[float] = 1e-3  # the least share of its default that a variance starts from
 
     def prepare(self, arrays: Arrays, W: Array) -> Any:
         """The data: all the work that does not depend on θ."""
@@ -53,7 +54,7 @@ class Engine:
 
     @property
     def stochastic(self) -> bool:
-        """Whether log|V| is estimated from probes. Such an engine has `jitter`: see `likelihood.noise`."""
+        """Whether log|V| is estimated from probes. Such an engine is an `Iterative`: see also `likelihood.noise`."""
         return False
 
     @property

@@ -28,17 +28,11 @@ class _Factor(NamedTuple):
     solved: Array  # V⁻¹W
 
 
-def term_effects(term: Term, G: Array, x: Array) -> Array:
-    """Cov(u)Zᵀx."""
-    totals = term.collect(x)  # G comes last, so that all directions of a derivative share the kernel's product
-    return product(G, totals if term.kernel is None else jnp.tensordot(term.kernel, totals, 1))
-
-
 def _times(parameters: tuple[Arrays, Array, Covariances, Array], x: Array) -> Array:
     arrays, X, cov, shift = parameters
     out = shift * (X @ (X.T @ x))
     for term, G in zip(arrays.terms, cov.terms, strict=True):
-        out += term.spread(term_effects(term, G, x))
+        out += term.spread(term.effects(G, x))
     return out if arrays.residual is None else out + arrays.residual.matrix(cov.residual, arrays.weights).times(x)
 
 
@@ -65,13 +59,15 @@ def _typical_variance(arrays: Arrays, cov: Covariances) -> Array:
     total = jnp.zeros(())
     for term, G in zip(arrays.terms, cov.terms, strict=True):
         prior = 1 if term.kernel is None else take(jnp.diag(term.kernel), term.index)[..., None]
-        total += jnp.sum(prior * term.values**2 * jnp.diag(G))
+        total += jnp.sum(jnp.abs(prior * term.values**2 * jnp.diag(G)))
     return total / arrays.n_obs
 
 
 @pytree
 class Dense(Engine):
     name = "dense"
+    # A kernel's few large eigenvalues can both pull the moments below zero and make a local maximum there.
+    moment_floor = 0.25
     aligned: tuple[bool, ...] = static()  # for each term, whether its levels are the rows, in order
 
     def prepare(self, arrays: Arrays, W: Array) -> _Data:
@@ -112,13 +108,13 @@ class Dense(Engine):
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         x = self._solve(data, cov, factor, b)
-        return tuple(term_effects(term, G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
+        return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
         V = _matrix(data, cov, factor.shift)
         inverse, out = dense.inverse(V, lax.stop_gradient(factor.lower)), []
         for term, G in zip(data.arrays.terms, cov.terms, strict=True):
-            with_rows = term_effects(term, G, jnp.eye(len(V)))
+            with_rows = term.effects(G, jnp.eye(len(V)))
             prior = G if term.kernel is None else jnp.diag(term.kernel)[:, None, None] * G
             out.append(prior - jnp.einsum("lai,lbi->lab", with_rows @ inverse, with_rows))
         return tuple(out)

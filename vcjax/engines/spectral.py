@@ -15,7 +15,7 @@ from jax import lax
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
-from vcjax.engines.dense import Dense, term_effects
+from vcjax.engines.dense import Dense
 from vcjax.errors import ModelError
 from vcjax.linalg import dense, implicit, reduction, tridiagonal
 from vcjax.linalg.rules import attach
@@ -73,7 +73,7 @@ class Spectral(Engine):
 
     def effects(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> tuple[Array, ...]:
         rotate_back = jax.vjp(partial(self._rotate, data.arrays), jnp.zeros((len(data.W), b.shape[1])))[1]
-        return (term_effects(data.arrays.terms[0], cov.terms[0], *rotate_back(self._solve(data, cov, factor, b))),)
+        return (data.arrays.terms[0].effects(cov.terms[0], *rotate_back(self._solve(data, cov, factor, b))),)
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: Any) -> tuple[Array, ...]:
         engine = Dense((False,))

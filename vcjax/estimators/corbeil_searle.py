@@ -7,6 +7,7 @@ With q₀, q₁ and q₂ the values of yᵀPy with no random term, with u, and w
 The traces are slopes of f. It is neither ML nor REML.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,8 @@ from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.estimability import require_estimable
 from vcjax.estimators.quadratic import moments, options, report
 from vcjax.estimators.quadratic.fixed_point import fixed_point
+from vcjax.estimators.stochastic import with_monte_carlo
+from vcjax.likelihood.noise import with_noise
 from vcjax.likelihood.scalars import Prepared, prepare, scalars
 from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, is_traced
@@ -62,7 +65,6 @@ def _step(theta: Array, data: _Data, u: int) -> tuple[Array, Array]:
     return jnp.where(vanished, 0, new), scale
 
 
-@jitted("u")
 def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, Array, Array]:
     k = sum(structure.count for structure in arrays.structures)
     _, expanded, base = moments.at_origin(arrays, engine)
@@ -84,6 +86,18 @@ def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array,
     return jnp.where(singular, jnp.nan, theta), status, steps
 
 
+@jitted("u")
+def _with_errors(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, ...]:
+    """`_solve`, and then the Monte-Carlo errors of its estimates."""
+
+    def on(engine: Engine) -> tuple[Array, tuple[Array, ...]]:
+        out = _solve(arrays, engine, start, max_iter, u)
+        return out[0], out
+
+    _, out, noise = with_noise(on, engine)
+    return *out, jnp.zeros(()) if noise is None else jnp.sqrt(jnp.diag(noise))
+
+
 def _main_term(model: Model) -> int:
     """Which component is u: the one with fewer levels, since an interaction has more than its main effect."""
     arrays, instead = model.arrays, "Use method='minque' or method='reml'."
@@ -97,21 +111,23 @@ def _main_term(model: Model) -> int:
     return int(np.argmin(model.n_levels))
 
 
-def _iterate(model: Model, start: Any, max_iter: Any) -> tuple[Array, Array, Array]:
+def _iterate(model: Model, start: Any, max_iter: Any) -> tuple[Array, ...]:
     u = _main_term(model)
     if start is not None:
         start = options.by_component(start, model.names, np.ones(len(model.names)), "start")
         if not is_traced(start) and np.any(start <= 0):
             raise OptionError("start must be positive: the iteration never leaves a variance of zero.")
-    return _solve(model.arrays, model.engine, start, np.int32(options.whole(max_iter, "max_iter", 1)), u=u)
+    return _with_errors(model.arrays, model.engine, start, np.int32(options.limit(max_iter, "max_iter", 1)), u=u)
 
 
 def estimate(model: Model, method: str, *, start: Any = None, max_iter: int = 20_000) -> Estimate:
-    return report.as_estimate(model, *_iterate(model, start, max_iter), False)
+    theta, status, steps, errors = _iterate(model, start, max_iter)
+    found = report.as_estimate(model, theta, status, steps, False)
+    return replace(found, mc_error=errors) if model.engine.stochastic else found
 
 
 def run(model: Model, method: str, context: Context, *, start: Any = None, max_iter: int = 20_000) -> Result:
-    theta, code, steps = jax.device_get(_iterate(model, start, max_iter))
+    theta, code, steps, errors = jax.device_get(_iterate(model, start, max_iter))
     if code == Status.NOT_IDENTIFIABLE:
         require_estimable(model)
     context.progress(f"{steps} iterations")
@@ -121,11 +137,10 @@ def run(model: Model, method: str, context: Context, *, start: Any = None, max_i
     else:
         notes = [f"{names[u]} is taken as the main effect, and fitted before {names[1 - u]}."]
     notes.append("The method gives no standard errors for the components.")
-    if model.engine.stochastic:
-        notes.append("The iterative engine estimates the traces from random probes, so the estimates vary with seed.")
     if zero := [name for name, value in zip(names, theta, strict=True) if value == 0]:
         notes.append(
             f"The boundary rule was used for {', '.join(zero)}: the iteration drove it to zero or below, so it is held "
             "at zero and the other equations are solved without it."
         )
-    return report.as_result(model, theta, Status(int(code)), False, None, notes, {}, int(steps))
+    result = report.as_result(model, theta, Status(int(code)), False, None, notes, {}, int(steps))
+    return with_monte_carlo(result, errors, names, context.seed) if model.engine.stochastic else result

@@ -15,6 +15,7 @@ import pandas as pd
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
+from vcjax.engines.iterative.engine import Iterative
 from vcjax.errors import DataError, IdentifiabilityError, OptionError
 from vcjax.estimators.quadratic import moments, options
 from vcjax.likelihood.scalars import prepare
@@ -93,6 +94,8 @@ def _traces(arrays: Arrays, engine: Engine) -> tuple[tuple[Array, ...], Array]:
     directions = moments.directions_along(arrays, jnp.eye(k))
     directions = directions._replace(residual=directions.residual or (jnp.zeros(k),))
     arrays, engine, base = moments.at_origin(arrays, engine)
+    if isinstance(engine, Iterative):
+        return moments.rough_traces(prepare(arrays, engine), engine, directions), coordinates.backward
     found = moments.moments(prepare(arrays, engine), base, directions, k, False)
     unbiased = found.plain - found.through_fixed(found.inverse)
     return (found.plain, unbiased, found.absorbed), coordinates.backward

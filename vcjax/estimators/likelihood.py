@@ -12,6 +12,7 @@ from vcjax.covariance.assemble import finite
 from vcjax.errors import OptionError
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.identifiability import require_identifiable
+from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.likelihood.derivatives import KINDS
 from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array
@@ -102,16 +103,13 @@ def run(
         pairs = zip(effects.random, model.n_levels, setup.coordinates.bases, strict=True)
         effects = effects._replace(random=tuple(u[:n] if B is None else u[:n] @ np.asarray(B).T for u, n, B in pairs))
     value, details, notes = out.deviance, {}, []
-    if model.engine.stochastic and status != Status.SOLVE_FAILED and log:
+    stochastic = model.engine.stochastic and status != Status.SOLVE_FAILED and bool(log)
+    if stochastic:
         value, error = _stochastic_deviance(out.face.theta, prepared, restricted=restricted)
-        details = {"monte_carlo_error": np.asarray(out.mc_error).tolist(), "loglik_monte_carlo_error": float(error) / 2}
-        notes.append(
-            f"This fit is stochastic: its traces come from random probes, with seed {context.seed}. The Monte-Carlo "
-            "error is what another seed would change; more probes shrink it. The log-likelihood has a Monte-Carlo "
-            f"error of {float(error) / 2:.2g}."
-        )
+        details = {"loglik_monte_carlo_error": float(error) / 2}
+        notes.append(f"The log-likelihood has a Monte-Carlo error of {float(error) / 2:.2g}.")
     trusted = status in (Status.CONVERGED, Status.ZERO_RESIDUAL, Status.MAX_ITERATIONS, Status.STALLED)
-    return Result(
+    result = Result(
         theta=np.asarray(out.theta),
         status=status,
         boundary=np.asarray(out.boundary),
@@ -125,3 +123,4 @@ def run(
         notes=notes,
         details=details,
     )
+    return with_monte_carlo(result, out.mc_error, model.names, context.seed) if stochastic else result

@@ -16,6 +16,7 @@ from vcjax.estimators.estimability import require_estimable
 from vcjax.estimators.quadratic import bayes, family, options, report, sampling
 from vcjax.estimators.quadratic.family import Problem, Solution, Variant
 from vcjax.estimators.quadratic.natural import with_patterned
+from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.likelihood.effects import Effects
 from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array, is_traced
@@ -113,7 +114,7 @@ def _plan(model: Model, method: str, given: dict[str, Any]) -> _Plan:
         if given["prior"] is None:
             raise OptionError("prior_covariance needs prior, the mean of the components.")
         values = _default_prior(problem, origin=variant.origin) if values is None else values
-    max_iter = options.whole(500 if given["max_iter"] is None else given["max_iter"], "max_iter", 1)
+    max_iter = options.limit(500 if given["max_iter"] is None else given["max_iter"], "max_iter", 1)
     return _Plan(problem, variant, values, np.int32(max_iter), spread)
 
 
@@ -231,6 +232,7 @@ def _result(
     else:
         out = jax.device_get(bayes.solve(model.arrays, plan.prior, plan.spread, rows=model.n_rows))
     status = Status(int(out.status))
+    stochastic = model.engine.stochastic and plan.spread is None
     if status == Status.NOT_IDENTIFIABLE:
         require_estimable(model, "invariant" if variant.invariant else "unbiased")
     if status == Status.NOT_FINITE and plan.prior is not None and not variant.iterate:
@@ -257,9 +259,8 @@ def _result(
 
     notes = _notes(plan) + ([] if settled else report.probing_note(rows.n, count))
     details: dict[str, Any] = {"estimator": _title(plan), "prior": dict(zip(model.names, used.tolist(), strict=True))}
-    if model.engine.stochastic and plan.spread is None:
-        details["monte_carlo_error"] = out.mc_error.tolist()
     steps = int(out.iterations) if variant.iterate else None
-    return report.as_result(
+    result = report.as_result(
         model, out.theta, status, truncate, sampler if settled or count else None, notes, details, steps
     )
+    return with_monte_carlo(result, out.mc_error, model.names, seed) if stochastic else result

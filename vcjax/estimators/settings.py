@@ -1,4 +1,4 @@
-"""Checks of the options that the sampling estimators share."""
+"""Checks of the options that several estimators and reports share."""
 
 import numbers
 from collections.abc import Sequence
@@ -11,9 +11,11 @@ from vcjax.errors import OptionError
 from vcjax.linalg.tools import Array, is_traced
 
 
-def whole(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) < 2**31:
+def whole(value: Any, name: str, least: int, most: float = 2**31 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if int(value) > most:
+        raise OptionError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
 
 

@@ -32,6 +32,8 @@ def require_likelihood(fit: "Fit", what: str, exact: bool = True) -> None:
 
 
 def effects_of(fit: "Fit") -> Effects:
+    if fit.result.status == Status.SOLVE_FAILED:
+        raise ModelError(f"This fit has no fixed effects or BLUPs. {fit.message}")
     if fit.result.effects is None:
         raise ModelError("This fit has no fixed effects or BLUPs: its estimates do not give a valid covariance.")
     return fit.result.effects

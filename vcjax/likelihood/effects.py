@@ -35,6 +35,8 @@ def error_variances(theta: Array, prepared: Prepared) -> tuple[Array, ...]:
     arrays, engine, data = prepared[:3]
     cov, p = arrays.covariances(theta), arrays.X.shape[1]
     factor = factorise(prepared, cov, True)
+    if not p:
+        return engine.effect_variances(data, cov, factor)
     covariance = scalars(prepared, cov, True, factor).covariance
     slopes = engine.effects(data, cov, factor, jnp.eye(p + 1, p))
     return tuple(

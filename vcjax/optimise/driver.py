@@ -18,6 +18,7 @@ from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects, effects_from
 from vcjax.likelihood.scalars import Prepared
+from vcjax.linalg import trace_cache
 from vcjax.linalg.compilation import Program, SharingProgram, is_small, jitted, shapes_of
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop, problem
@@ -72,8 +73,8 @@ def _several(
 ) -> tuple[Array, loop.State, Effects, Array]:
     """The news of up to `_TURNS` turns, in rows that begin with NaN once the iteration has ended; then as `Stretch`."""
 
-    def measure(theta: Array) -> tuple[Point, Effects]:
-        return _MEASURES[True](theta, prepared, restricted=restricted, algorithm=algorithm)
+    # As a program, so that it is traced once for its shapes and the loop.
+    measure = partial(_measure_for(prepared.engine), prepared=prepared, restricted=restricted, algorithm=algorithm)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, news, before, effects, average = carry
@@ -121,7 +122,8 @@ def begin(
     if _is_brief(arrays, engine):
         return set_up(arrays, engine, *settings)
     inputs = jax.device_put((arrays, engine, *settings))
-    if not engine.stochastic:  # whose arrays may be sharded, which shapes do not show
+    # A stochastic engine's arrays may be sharded, which shapes do not show, and the command's cache spares the tracing.
+    if not engine.stochastic and trace_cache.folder is None:
         shapes, tree = jax.tree.flatten(shapes_of(inputs))
         _compile_ahead(tree, tuple(shapes), restricted, algorithm)
     return set_up(*inputs)

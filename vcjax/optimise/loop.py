@@ -163,8 +163,10 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
 
 def _reject(state: State, change: Array, slope: Array, noise: Array) -> State:
     parabola = jnp.clip(-slope / (2 * (change - slope)), 0.1, 0.5)
-    # A step that ends on a singular V is sound just short of its end.
-    shrink = jnp.where(jnp.isfinite(parabola), parabola, jnp.where(state.rejections == 0, 0.9, 0.5))
+    # A step that ends on a singular V is sound just short of its end. So, mostly, is a stochastic engine's step to a
+    # variance of zero, where the steep gradient spoils the integral that stands in for the deviance.
+    trusted = jnp.isfinite(parabola) & (state.point.noise is None or ~state.step.constrained)
+    shrink = jnp.where(trusted, parabola, jnp.where(state.rejections == 0, 0.9, 0.5))
     gain = state.point.gradient @ (state.point.theta - state.step.target)
     at_noise = (state.step.decrement <= noise) & (gain <= 1e-6 + 10 * noise) & ~state.step.guarded
     first = state.iteration < 0

@@ -149,7 +149,8 @@ def best_start(prepared: Prepared, space: Space) -> Array:
     slope, value = jax.jacfwd(equations, has_aux=True)(jnp.zeros_like(default))
     sizes = jnp.max(jnp.abs(slope), axis=1)
     theta = default - space.scale * (lapack.lu_inverse(slope / sizes[:, None])[0] @ (value / sizes))
-    theta = jnp.where(kinds_of(space.structures) == "variance", jnp.maximum(theta, 1e-3 * default), theta)
+    floor = prepared.engine.moment_floor * default
+    theta = jnp.where(kinds_of(space.structures) == "variance", jnp.maximum(theta, floor), theta)
     theta = jnp.where(space.free, theta, default)
     blends = theta + jnp.array([0, 0.01, 0.1, 0.5])[:, None] * (default - theta)
     inside = jax.vmap(lambda blend: is_inside(space, blend))(blends)

@@ -42,7 +42,13 @@ def fit_design(
         if pins_residual_at_zero(model, options.get("fix")) and not model.engine.allows_zero_residual:
             if engine != "auto":
                 raise OptionError(f"The {engine} engine cannot hold a residual variance at zero. Use engine='dense'.")
-            model = from_design(design, "dense")
+            try:
+                model = from_design(design, "dense")
+            except TooLargeError:
+                raise TooLargeError(
+                    f"Only the dense engine can hold a residual variance at zero, and {len(design.y):,} rows are too "
+                    "many for it in the memory budget. Pin it at a small positive value, or raise VCJAX_MEMORY_GB."
+                ) from None
         result = run(model, method, context, **options)
         if result.status == Status.ZERO_RESIDUAL and engine == "auto" and len(design.y) <= _DENSE_ROWS:
             try:

@@ -1,9 +1,8 @@
 """The tables of intervals for components, and for sums of them."""
 
-import numbers
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from vcjax.covariance.structures import Unstructured
 from vcjax.errors import ConvergenceWarning, IdentifiabilityError, ModelError, OptionError
 from vcjax.estimators import likelihood
 from vcjax.estimators.base import Context, Result
+from vcjax.estimators.settings import whole
 from vcjax.inference import intervals as formulas
 from vcjax.inference.checks import AT_OPTIMUM, require_likelihood
 from vcjax.inference.profile import Profile, ProfileFailed
@@ -38,12 +38,6 @@ def covariance_of(fit: "Fit", what: str) -> np.ndarray:
 def chosen(fit: "Fit", names: str | Sequence[str] | None) -> list[str]:
     wanted = fit.names if names is None else [names] if isinstance(names, str) else names
     return [fit.names[position(name, fit.names, "names")] for name in wanted]
-
-
-def _whole(value: Any, name: str, least: int, most: int) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or not least <= int(value) <= most:
-        raise OptionError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
 
 
 def _centred_for(fit: "Fit", i: int) -> Model:
@@ -113,7 +107,7 @@ def _profile_limit(fit: "Fit", name: str, side: int, level: float) -> float:
 def profile(fit: "Fit", names: str | Sequence[str] | None, points: int, level: float) -> pd.DataFrame:
     require_likelihood(fit, "A profile")
     formulas.check_level(level)
-    points, pinned = _whole(points, "points", 3, 10_000), fit.components["pinned"]
+    points, pinned = whole(points, "points", 3, 10_000), fit.components["pinned"]
     rows: list[tuple[str, float, float]] = []
     for name in chosen(fit, names):
         try:
@@ -128,7 +122,7 @@ def bootstrap(fit: "Fit", draws: int, seed: int) -> pd.DataFrame:
     from vcjax.inference.bootstrap import bootstrap as run
 
     require_likelihood(fit, "The parametric bootstrap")
-    draws, seed = _whole(draws, "draws", 2, 10**7), _whole(seed, "seed", 0, 2**63 - 1)
+    draws, seed = whole(draws, "draws", 2, 10**7), whole(seed, "seed", 0, 2**63 - 1)
 
     def table() -> pd.DataFrame:
         fix = {name: float(value) for name, value in fit.options.get("fix", {}).items()}

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from vcjax.covariance.arrays import Arrays, Covariances, Term
-from vcjax.covariance.roots import MarkerRoot
+from vcjax.covariance.arrays import Arrays, Covariances
+from vcjax.covariance.roots import MarkerRoot, through
 from vcjax.engines.base import Engine
 from vcjax.engines.iterative import equations
-from vcjax.engines.iterative.equations import Equations, through
+from vcjax.engines.iterative.equations import Equations
 from vcjax.errors import ModelError
-from vcjax.linalg import implicit
-from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array, combined, product, pytree, static
+from vcjax.linalg import dense, implicit
+from vcjax.linalg.rules import Tangents, attach, stationary
+from vcjax.linalg.tools import Array, combined, pytree, static
 
 # Of the solves, relative to the solution. A probe's form has the square of its solve's error.
 _TOLERANCE, _PROBE_TOLERANCE, _LOGDET_TOLERANCE = 1e-6, 1e-3, 3e-2
@@ -38,28 +38,11 @@ class _Factor(NamedTuple):
     solved: Array  # V⁻¹W
 
 
-def _own_root(term: Term) -> Any:
-    """F, where the term is held as one."""
-    if term.precision is not None:
-        return term.precision.root
-    return term.kernel if isinstance(term.kernel, MarkerRoot) else None
-
-
-def _effects(term: Term, G: Array, x: Array) -> Array:
-    """Cov(u)Zᵀx."""
-    totals = term.collect(x)
-    if (root := _own_root(term)) is not None:
-        totals = through(root.times, through(root.transposed, totals))
-    elif term.kernel is not None:
-        totals = jnp.tensordot(term.kernel, totals, 1)
-    return product(G, totals)
-
-
 def _times(parameters: tuple[Arrays, Covariances], x: Array) -> Array:
     arrays, cov = parameters
     assert arrays.residual is not None
     present = (arrays.weights > 0)[:, None]
-    random = sum(term.spread(_effects(term, G, x * present)) for term, G in zip(arrays.terms, cov.terms, strict=True))
+    random = sum(term.spread(term.effects(G, x * present)) for term, G in zip(arrays.terms, cov.terms, strict=True))
     return random * present + arrays.residual.matrix(cov.residual, arrays.weights).times(x)
 
 
@@ -92,7 +75,8 @@ class Iterative(Engine):
         roots = tuple(
             t.kernel if isinstance(t.kernel, MarkerRoot) else r for t, r in zip(arrays.terms, self.roots, strict=True)
         )
-        layout = equations.lay_out(arrays.terms, roots, self.diagonals, arrays.weights, self.shards)
+        unknowns = tuple(map(equations.real_unknowns, self.signs))
+        layout = equations.lay_out(arrays.terms, roots, self.diagonals, unknowns, arrays.weights, self.shards)
         return _Data(arrays, W, layout, arrays.n_obs)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
@@ -101,16 +85,22 @@ class Iterative(Engine):
         )
         return _Factor(system, equations.solve(system, data.W))
 
-    def _traces(self, t: int, data: _Data, cov: Covariances, system: Equations) -> Array:
-        """∂log|V|/∂G of term t, as each probe estimates it."""
+    def times(self, data: _Data, cov: Covariances, x: Array) -> Array:
+        """Vx, with a variance of one for the absent rows."""
+        return _times((data.arrays, cov), x)
+
+    def _traces(self, t: int, data: _Data, cov: Covariances, system: Equations, fitted: Array | None) -> Array:
+        """∂log|V|/∂G of term t, as each probe estimates it; or ∂f/∂G, given `fitted` = (XᵀV⁻¹X)⁻¹XᵀV⁻¹."""
         term, (unknowns, k, probes) = data.arrays.terms[t], self.signs[t].shape
-        root = _own_root(term) or self.roots[t]
+        root = term.root or self.roots[t]
         together = max(c for c in range(1, probes + 1) if probes % c == 0 and (c == 1 or c * k * len(data.W) <= _BATCH))
 
         def batch(signs: Array) -> Array:
             levels = signs.astype(data.W.dtype) if root is None else root.times(signs.astype(data.W.dtype))
             columns = (levels[:, None, :, None] * jnp.eye(k)[:, None, :]).reshape(len(levels), k, together * k)
             b = term.spread(columns) * (data.arrays.weights > 0)[:, None]
+            if fitted is not None:  # bᵀPb is the least value of the form over all Xβ that may be taken from b
+                b -= data.W[:, :-1] @ stationary(fitted @ b)[0]
             x = implicit.solution(_OPERATOR, (data.arrays, cov), b, system, equations.solve(system, b))
             form = implicit.inverse_form(lambda x: _times((data.arrays, cov), x), b, b, x, x)
             return jnp.einsum("papb->pab", form.reshape(together, k, together, k))
@@ -126,8 +116,19 @@ class Iterative(Engine):
         value = arrays.residual.inverse(cov.residual, arrays.weights)[1] + jnp.mean(samples)
         value += sum(t.structure.size * t.precision.logdet for t in arrays.terms if t.precision is not None)
         system = factor.equations._replace(tolerance=jnp.asarray(_PROBE_TOLERANCE))
-        value = attach(_logdet_rule, value, cov, (self, data._replace(W=lax.stop_gradient(data.W)), system))
+        value = attach(_logdet_rule, value, cov, (self, data._replace(W=lax.stop_gradient(data.W)), system, None))
         return value + _weighted_mean(samples - jnp.mean(samples), self.jitter[-count:])
+
+    def projected(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
+        """Zero, with the derivatives in `cov` of log|V| + log|XᵀV⁻¹X|.
+
+        Here the probes are projected. Otherwise they would keep the noise of all that X explains, such as population
+        structure, while its signal was subtracted. Near G = 0 that noise can swamp what is left.
+        """
+        X, solved = data.W[:, :-1], self._solve(data, cov, factor, None)[:, :-1]
+        fitted = dense.invert(X.T @ solved)[0] @ solved.T
+        system = factor.equations._replace(tolerance=jnp.asarray(_PROBE_TOLERANCE))
+        return attach(_logdet_rule, jnp.zeros(()), cov, (self, data, system, fitted))
 
     def _solve(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> Array:
         return implicit.solution(
@@ -142,14 +143,14 @@ class Iterative(Engine):
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         x = self._solve(data, cov, factor, b)
-        return tuple(_effects(term, G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
+        return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
         raise ModelError("The iterative engine gives no prediction error variances. They need an exact engine.")
 
     def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
-        pairs = zip(data.arrays.terms, noise, strict=True)
-        return tuple(x if term.precision is None else through(_own_root(term).times, x) for term, x in pairs)
+        roots = [None if term.precision is None else term.root for term in data.arrays.terms]
+        return tuple(x if root is None else through(root.times, x) for root, x in zip(roots, noise, strict=True))
 
     @property
     def stochastic(self) -> bool:
@@ -164,12 +165,12 @@ class Iterative(Engine):
 
 
 def _logdet_rule(value: Array, cov: Covariances, constants: Any, tangents: Tangents) -> Array:
-    engine, data, system = constants
+    engine, data, system, fitted = constants
     change, start = tangents.plain, 0
     relative = change.residual[0] / cov.residual[0]
-    total = data.n_obs * relative
+    total = (data.n_obs - (0 if fitted is None else len(fitted))) * relative
     for t, (G, dG) in enumerate(zip(cov.terms, change.terms, strict=True)):
-        samples = engine._traces(t, data, cov, system)
+        samples = engine._traces(t, data, cov, system, fitted)
         gradient = _weighted_mean(samples, engine.jitter[start : (start := start + len(samples))])
         total += jnp.sum(gradient * (dG - G * relative))
     return total

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from vcjax.covariance.arrays import Term
-from vcjax.covariance.roots import over_shards
+from vcjax.covariance.roots import over_shards, through
 from vcjax.linalg import krylov, lapack
 from vcjax.linalg.tools import Array, add_at, product, pytree, static, sum_at
 
@@ -39,19 +39,24 @@ class Equations(NamedTuple):
     tolerance: Array
 
 
-def through(function: Any, x: Array) -> Array:
-    """Apply a root's product to (length, k, columns)."""
-    return function(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+def real_unknowns(signs: Array) -> Array:
+    """How many of a term's unknowns are not padding, which has signs of zero."""
+    return jnp.sum(signs[:, 0, 0] != 0)
 
 
 def lay_out(
-    terms: tuple[Term, ...], roots: tuple[Any, ...], diagonals: tuple[Array, ...], weights: Array, shards: int
+    terms: tuple[Term, ...],
+    roots: tuple[Any, ...],
+    diagonals: tuple[Array, ...],
+    unknowns: tuple[Array, ...],
+    weights: Array,
+    shards: int,
 ) -> Layout:
     own = []
-    for term, root, diagonal in zip(terms, roots, diagonals, strict=True):
+    for term, root, diagonal, count in zip(terms, roots, diagonals, unknowns, strict=True):
         squares = (term.values * weights[:, None, None])[..., :, None] * term.values[..., None, :]
         blocks = sum_at(term.size, term.index, squares)
-        own.append(blocks if root is None else jnp.tensordot(diagonal, blocks, 1)[None] / root.width)
+        own.append(blocks if root is None else jnp.tensordot(diagonal, blocks, 1)[None] / count)
     return Layout(shards, terms, roots, weights, tuple(own))
 
 
@@ -129,7 +134,7 @@ def logdet_samples(equations: Equations, signs: list[Array]) -> Array:
     factors = [jax.vmap(lambda root: lapack.forward(root, jnp.eye(len(root))))(roots) for roots in equations.whiten]
     run = _run(equations, list(map(product, factors, signs)))
     exact = sum(
-        2 * len(z) * jnp.mean(jnp.sum(jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)), axis=1))
+        2 * real_unknowns(z) * jnp.mean(jnp.sum(jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)), axis=1))
         for factor, z in zip(factors, signs, strict=True)
     )
     lengths = sum(jnp.sum(z**2, axis=(0, 1)) for z in signs)

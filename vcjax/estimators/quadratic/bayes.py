@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
 from vcjax.covariance.arrays import Arrays, Covariances
-from vcjax.engines.dense import term_effects
 from vcjax.errors import TooLargeError
 from vcjax.estimators.quadratic.moments import directions_along, regular_inverse
 from vcjax.estimators.quadratic.projection import relationship
@@ -47,7 +46,7 @@ def _matrices(arrays: Arrays, rows: int) -> Array:
 
     def matrix(cov: Covariances) -> Array:
         out = 0 * eye if arrays.residual is None else arrays.residual.matrix(cov.residual, arrays.weights).times(eye)
-        return sum((t.spread(term_effects(t, G, eye)) for t, G in zip(terms, cov.terms, strict=True)), out)[:rows]
+        return sum((t.spread(t.effects(G, eye)) for t, G in zip(terms, cov.terms, strict=True)), out)[:rows]
 
     return jax.vmap(matrix)(directions_along(arrays, jnp.eye(sum(s.count for s in arrays.structures))))
 

@@ -113,7 +113,8 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
     prepared = prepare(coordinates.apply(arrays), engine)
     at, along = (in_coordinates(coordinates, cov) for cov in (base, directions))
     general = not (variant.unbiased or variant.structured)
-    found = moments(prepared, at, along, k, variant.invariant and not general, lambda S, S_inv: S_inv - remaining(S))
+    absorb = None if problem.beta_covariance is None else lambda S, S_inv: S_inv - remaining(S)
+    found = moments(prepared, at, along, k, variant.invariant and not general, absorb)
     S, gls = found.gram[:-1, :-1], found.inverse @ found.gram[:-1, -1]
     c, d = residual_direction(gls)[:, 0], jnp.zeros(len(S) + 1)
     if problem.beta_mean is not None:

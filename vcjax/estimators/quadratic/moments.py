@@ -18,6 +18,7 @@ from vcjax.covariance.residual import Residual
 from vcjax.engines.base import Engine
 from vcjax.engines.crossproducts import multiply
 from vcjax.engines.elimination import Elimination
+from vcjax.engines.iterative.engine import Iterative
 from vcjax.likelihood.derivatives import jacobian
 from vcjax.likelihood.scalars import Prepared, factorise
 from vcjax.linalg import dense, lapack
@@ -124,15 +125,33 @@ class Moments(NamedTuple):
         return lax.stop_gradient(jnp.sqrt(jnp.where(squares == 0, 1, jnp.abs(squares))))
 
 
+def rough_traces(prepared: Prepared, engine: Iterative, directions: Covariances) -> tuple[Array, ...]:
+    """Roughly tr(DE), tr(DNE) and tr(NDNE), where N projects X out.
+
+    As Gram matrices they have the right null spaces, which the engine's own estimates do not.
+    """
+    present, X = (prepared.arrays.weights > 0)[:, None], prepared.data.W[:, :-1]
+    inverse = dense.invert(X.T @ X)[0]
+
+    def project(x: Array) -> Array:
+        return x - X @ (inverse @ (X.T @ x))
+
+    z = jax.random.normal(jax.random.key(0), (len(X), 1)) * present
+    both = jnp.concatenate([z, project(z)], axis=1)
+    images = jax.vmap(lambda direction: engine.times(prepared.data, direction, both) * present)(directions)
+    plain, invariant = images[..., 0], images[..., 1]
+    return tuple(x.T @ x for x in (plain.T, project(plain.T), project(invariant.T)))
+
+
 def moments(
     prepared: Prepared,
     base: Covariances,
     directions: Covariances,
     columns: int,
     restricted: bool,
-    absorb: Callable[[Array, Array], Array] = lambda S, inverse: inverse,
+    absorb: Callable[[Array, Array], Array] | None = None,
 ) -> Moments:
-    """At V = `base`. J is `absorb(S, S⁻¹)`. If `restricted`, only what is invariant to Xβ has a meaning."""
+    """At V = `base`. J is `absorb(S, S⁻¹)`, or S⁻¹. If `restricted`, only what is invariant to Xβ has a meaning."""
     arrays, engine, data = prepared[:3]
     factor = factorise(prepared, base, restricted)
     zero, flops = jnp.zeros(len(jax.tree.leaves(directions)[0])), engine.hessian_flops(arrays)
@@ -148,9 +167,15 @@ def moments(
 
     value, slopes = jacobian(gram, zero, flops)
     inverse = dense.invert(value[:-1, :-1])[0]
-    J = absorb(value[:-1, :-1], inverse)
+    J = inverse if absorb is None else absorb(value[:-1, :-1], inverse)
     plain = -hessian(lambda delta: engine.logdet(data, moved(delta), factor))
     out = Moments(value, inverse, -slopes, plain, plain)
+    if absorb is None and isinstance(engine, Iterative):
+        first = jax.tree.map(lambda stack: stack[:columns], directions)
+        sizes, _, left = rough_traces(*lax.stop_gradient((prepared, engine, first)))
+        singular = regular_inverse(left, jnp.sqrt(jnp.where(jnp.diag(sizes) > 0, jnp.diag(sizes), 1)))[1]
+        traces = -hessian(lambda delta: engine.projected(data, moved(delta), factor))
+        return out._replace(absorbed=jnp.where(singular, 0, traces))  # lest noise make them look regular
     return out._replace(absorbed=plain + out.through_fixed(J) - hessian(lambda d: jnp.sum(J * gram(d)[:-1, :-1])))
 
 

@@ -1,6 +1,5 @@
 """Checks of the options that the quadratic estimators share."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from vcjax.covariance.assemble import finite
 from vcjax.errors import OptionError
+from vcjax.estimators.settings import whole
 from vcjax.linalg.tools import Array, is_traced
 from vcjax.optimise.space import position
 
@@ -27,10 +27,9 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def whole(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return min(int(value), 2**30)
+def limit(value: Any, name: str, least: int) -> int:
+    """A most number of steps or probes. A huge one means no limit, and is cut to fit 32 bits."""
+    return min(whole(value, name, least, np.inf), 2**30)
 
 
 def by_component(given: Any, names: Sequence[str], default: Array, what: str) -> Array:

@@ -61,7 +61,7 @@ def with_covariance(
             f"An exact covariance is slow above {sampling.PROBED_ROWS:,} rows. se_probes=256 estimates it, and "
             f"se_probes={model.n_rows} is exact."
         )
-    probes = model.n_rows if probes is None else options.whole(probes, "se_probes", 1)
+    probes = model.n_rows if probes is None else options.limit(probes, "se_probes", 1)
     theta, covariance = np.asarray(found.theta), None
     if np.isfinite(theta).all():
         with jax.enable_x64():
@@ -85,7 +85,7 @@ def probing_note(rows: int, count: int) -> list[str]:
     if count:
         return [
             f"The standard errors come from {count} random trace probes, and their own standard error is at most about "
-            f"{100 / np.sqrt(2 * count):.0f}%. se_probes={rows} makes them exact."
+            f"{100 / np.sqrt(2 * count):.0f}%. se_probes={rows} needs none."
         ]
     if rows <= sampling.PROBED_ROWS:
         return []

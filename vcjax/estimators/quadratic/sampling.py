@@ -121,7 +121,7 @@ class Rows:
 def probe_count(rows: int, probes: int | None) -> int:
     """How many columns to use. As many as there are rows is exact, and zero leaves the covariance out."""
     if probes is not None:
-        return min(options.whole(probes, "se_probes", 0), rows)
+        return min(options.limit(probes, "se_probes", 0), rows)
     return rows if rows <= EXACT_ROWS else _PROBES if rows <= PROBED_ROWS else 0
 
 
