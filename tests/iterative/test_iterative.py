@@ -1,6 +1,7 @@
 """The iterative engine against dense algebra."""
 
 import designs
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,14 +110,28 @@ def test_corbeil_searle_states_its_monte_carlo_error():
 
 
 def test_a_small_variance_is_reached_in_a_few_steps():
-    """The first step goes to zero, where the gradient of a factor with few large levels is very steep."""
-    rng, g = np.random.default_rng(0), np.arange(4000) % 8
-    data = {"y": 0.07 * rng.normal(size=8)[g] + rng.normal(size=4000), "g": g}
-    fit = vcjax.fit("y ~ (1 | g)", data, engine="iterative")
-    groups = data["y"].reshape(500, 8)
-    within = groups.var(axis=0, ddof=1).mean()
-    assert_allclose(fit.theta, [groups.mean(axis=0).var(ddof=1) - within / 500, within], rtol=0.03)
-    assert fit.result.iterations <= 8
+    """The first step goes to zero, where a few large levels make the gradient very steep."""
+    rng = np.random.default_rng(3)
+    g = np.minimum(rng.zipf(1.3, 4000), 300)
+    data = {"y": 0.1 * rng.normal(size=301)[g] + rng.normal(size=4000), "g": g}
+    exact, fit = (vcjax.fit("y ~ (1 | g)", data, engine=engine) for engine in ("auto", "iterative"))
+    assert np.all(np.abs(fit.theta - exact.theta) < 0.5 * exact.components.se)
+    assert fit.result.iterations <= 10
+
+
+def test_minque_differentiates_in_its_prior_and_the_data():
+    model = vcjax.Model.from_formula("y ~ x + (1 | cls)", designs.make("nested").data, engine="iterative")
+
+    @jax.jit
+    @jax.value_and_grad
+    def first(at):
+        return vcjax.estimate(model.with_response(at[1]).with_fixed(at[2]), "minque", prior=at[0]).theta[0]
+
+    rng, at = np.random.default_rng(0), [np.array([2.0, 1.0]), np.asarray(model.y), np.asarray(model.X)]
+    for i, slope in enumerate(first(at)[1]):
+        move = 1e-3 * rng.normal(size=slope.shape)
+        ends = [first([x + sign * move if j == i else x for j, x in enumerate(at)])[0] for sign in (1, -1)]
+        assert np.vdot(slope, move) == pytest.approx((ends[0] - ends[1]) / 2, rel=5e-3)
 
 
 def test_a_solve_that_does_not_converge_is_a_status(monkeypatch):

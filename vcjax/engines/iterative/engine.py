@@ -101,7 +101,8 @@ class Iterative(Engine):
             b = term.spread(columns) * (data.arrays.weights > 0)[:, None]
             if fitted is not None:  # bᵀPb is the least value of the form over all Xβ that may be taken from b
                 b -= data.W[:, :-1] @ stationary(fitted @ b)[0]
-            x = implicit.solution(_OPERATOR, (data.arrays, cov), b, system, equations.solve(system, b))
+            known = equations.solve(system, lax.stop_gradient(b))
+            x = implicit.solution(_OPERATOR, (data.arrays, cov), b, system, known)
             form = implicit.inverse_form(lambda x: _times((data.arrays, cov), x), b, b, x, x)
             return jnp.einsum("papb->pab", form.reshape(together, k, together, k))
 
