@@ -131,7 +131,7 @@ def test_minque_differentiates_in_its_prior_and_the_data():
     for i, slope in enumerate(first(at)[1]):
         move = 1e-3 * rng.normal(size=slope.shape)
         ends = [first([x + sign * move if j == i else x for j, x in enumerate(at)])[0] for sign in (1, -1)]
-        assert np.vdot(slope, move) == pytest.approx((ends[0] - ends[1]) / 2, rel=5e-3)
+        assert np.vdot(slope, move) == pytest.approx(float(ends[0] - ends[1]) / 2, rel=5e-3)
 
 
 def test_a_solve_that_does_not_converge_is_a_status(monkeypatch):
