@@ -112,7 +112,7 @@ def one(name: str, share: float) -> dict:
         f"{x:.4f}" + ("" if np.isnan(e) else f" ± {e:.4f}") for x, e in zip(table["estimate"], errors, strict=True)
     ]
     out = {"seconds": seconds, "memory": peak_gb(), "status": fitted.status, "truth": truth, "estimates": estimates}
-    return out | ({"warm": timed(fit)[0]} if name == "reading" else {})
+    return out | ({"warm": np.median([timed(fit)[0] for _ in range(3)])} if name == "reading" else {})
 
 
 if __name__ == "__main__":
