@@ -181,3 +181,17 @@ def test_bad_input_is_named(study):
     ]:
         with pytest.raises(error, match=text):
             vcjax.fit_many(*arguments, **options)
+
+
+def test_crossed_variances_far_above_the_residual_keep_their_digits():
+    """Balanced, so the mean squares give REML. Two large variances make the batch's dense equations ill-conditioned."""
+    rng, shape = np.random.default_rng(0), (12, 5, 4)
+    a, b, c = np.indices(shape).reshape(3, -1)
+    Y = rng.normal(size=(240, 4)) + 2 * rng.normal(size=(12, 4))[a]
+    Y += 3000 * (rng.normal(size=(5, 4))[b] + rng.normal(size=(4, 4))[c])
+    out = vcjax.fit_many("~ (1 | a) + (1 | b) + (1 | c)", {"a": a, "b": b, "c": c}, Y)
+    centred = Y - Y.mean(axis=0)
+    parts = [np.stack([centred[g == i].mean(axis=0) for i in g]) for g in (a, b, c)]
+    within = np.sum((centred - sum(parts)) ** 2, axis=0) / (240 - 19)
+    want = [(np.sum(part**2, axis=0) / (k - 1) - within) * k / 240 for part, k in zip(parts, shape, strict=True)]
+    assert_allclose(out[["a", "b", "c", "Residual"]].T, [*want, within], rtol=1e-5)

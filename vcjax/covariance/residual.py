@@ -80,7 +80,7 @@ class Residual:
         for rows, matrices in zip(self.blocks, matrix.values, strict=True):
             inverses, logdets = jax.vmap(dense.invert)(matrices)
             values.append(inverses * (take_or_zero(weights, rows) > 0)[:, None, :])
-            total += jnp.sum(logdets)
+            total += long_sum(logdets)
         return BlockDiagonal(self.blocks, tuple(values)), total
 
     def padded(self, rows: int) -> "Residual":

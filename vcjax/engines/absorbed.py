@@ -90,11 +90,11 @@ def _mix(b: Array, rows: Array) -> Array:
     return sum(b[i, :, None] * rows[i] for i in range(len(b))) if 0 < len(b) <= 6 else b.T @ rows
 
 
-def _solve(inverse: Array, b: Array) -> Array:
-    return jnp.sum(b.T[:, None, :] * inverse, axis=2).T
+def _apply(matrix: Array, b: Array) -> Array:
+    return jnp.sum(b.T[:, None, :] * matrix, axis=2).T
 
 
-_OPERATOR = implicit.Operator(_System.times, _solve)
+_OPERATOR = implicit.Operator(_System.times, _apply)
 
 
 def _forms(a: Array, b: Array) -> Array:
@@ -177,8 +177,10 @@ class Absorbed(Engine):
         floor = jnp.finfo(C.dtype).eps ** 2 / jnp.where(totals > 0, totals, 1)
         root = jnp.sqrt(jnp.where(C == 0, floor, C))
         system = self._system(data, cov, root)
-        inverse, logdet = _invert(system.matrix()) if len(root) else (data.BB, jnp.zeros(()))
-        solved = _solve(inverse, sides := system.right_side(None))
+        matrix, sides = system.matrix(), system.right_side(None)
+        inverse, logdet = _invert(matrix) if len(root) else (data.BB, jnp.zeros(()))
+        solved = _apply(inverse, sides)
+        solved += _apply(inverse, sides - _apply(matrix, solved))  # an explicit inverse alone loses twice the digits
         gram = data.WW - _forms(data.W_totals * system.shrink, data.W_totals) - _forms(sides.T, solved.T)
         return _Factor(root, inverse, logdet, solved, gram)
 
