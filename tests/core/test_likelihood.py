@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracle import Oracle
 
 import vcjax
 from vcjax.likelihood.derivatives import evaluate
@@ -114,3 +115,10 @@ def test_the_dense_engine_takes_a_negative_variance_that_leaves_a_covariance():
     theta = np.array([-0.02, 0, 0, 0, 1.0])
     got = everything(theta, design.model("dense"), "reml", KINDS)["loglik"]
     assert got == pytest.approx(design.oracle(theta).loglik, abs=1e-9)
+
+
+def test_a_singular_kernel_far_above_the_residual_keeps_its_digits():
+    design, theta = designs.make("kernel_and_groups"), np.array([1, 1e6, 1e6, 1])
+    y = np.linalg.cholesky(design.covariance(theta)) @ np.random.default_rng(0).normal(size=200)
+    got = everything(theta, design.model().with_response(y), "reml", ("observed",))["loglik"]
+    assert float(got) == pytest.approx(Oracle(y, design.X, design.covariance, theta).loglik, abs=1e-5)

@@ -85,9 +85,18 @@ class Bordered(Engine):
         return self.inner.logdet(data.inner, _sparse(data, cov), factor.inner) + self._absorb(data, cov, factor).logdet
 
     def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
-        gram, posterior, _ = self._absorb(data, cov, factor)
-        r = len(posterior)
-        return between(a, gram[r:, r:], b) - between(a, gram[r:, :r], posterior @ combined(gram[:r, r:], b))
+        gram, C, system = self._system(data, cov, factor.inner)
+        inverse, r = dense.invert_known(system, factor.known)[0], len(C)
+
+        def solved(side: Array) -> tuple[Array, Array, Array]:
+            """The border's totals B, t = (I + SC)⁻¹B and the effects u = Ct."""
+            totals = combined(gram[:r, r:], side)
+            return totals, inverse.T @ totals, inverse @ (C @ totals)
+
+        # BᵀCt, in a form that is stationary in t and u. The explicit inverse would otherwise cost twice the digits.
+        (B_a, t_a, u_a), (B_b, t_b, u_b) = solved(a), solved(b)
+        explained = B_a.T @ u_b + u_a.T @ (B_b - gram[:r, :r] @ u_b - t_b) + t_a.T @ (C @ t_b - u_b)
+        return between(a, gram[r:, r:], b) - explained
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
         gram, posterior, _ = self._absorb(data, cov, factor)
