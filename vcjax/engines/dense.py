@@ -10,7 +10,7 @@ from jax import lax
 from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.engines.base import Engine
 from vcjax.linalg import dense, implicit, lapack
-from vcjax.linalg.tools import Array, combined, product, pytree, static, take
+from vcjax.linalg.tools import Array, product, pytree, static, take
 
 _MOMENTS_FROM = 1_500  # rows from which the iteration that a moment start saves repays compiling it
 _PROBES = 31
@@ -94,20 +94,15 @@ class Dense(Engine):
     def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
         return dense.logdet(_matrix(data, cov, factor.shift), factor.lower)
 
-    def _solve(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> Array:
+    def _solved(self, data: _Data, cov: Covariances, factor: _Factor) -> implicit.Solved:
         parameters = data.arrays, data.W[:, :-1], cov, factor.shift
-        return implicit.solution(_OPERATOR, parameters, combined(data.W, b), factor.lower, combined(factor.solved, b))
+        return implicit.Solved(_OPERATOR, parameters, factor.lower, data.W, factor.solved)
 
     def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
-        def times(x: Array) -> Array:
-            return _times((data.arrays, data.W[:, :-1], cov, factor.shift), x)
-
-        right = self._solve(data, cov, factor, b)
-        left = right if a is b else self._solve(data, cov, factor, a)
-        return implicit.inverse_form(times, combined(data.W, a), combined(data.W, b), left, right)
+        return self._solved(data, cov, factor).gram(a, b)
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
-        x = self._solve(data, cov, factor, b)
+        x = self._solved(data, cov, factor).solution(b)
         return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:

@@ -97,9 +97,11 @@ class Banded(Spectral):
         residual = jnp.where(jnp.arange(blocks * size) < len(data.W), cov.residual[0], 1).reshape(blocks, size)
         return tridiagonal.Matrix(self.reduced.diagonal, self.reduced.below, cov.terms[0][0, 0], residual)
 
+    def _solved(self, data: _Data, cov: Covariances, factor: Any) -> implicit.Solved:
+        return implicit.Solved(tridiagonal.OPERATOR, self._matrix(data, cov), factor[0], data.rotated, factor[1])
+
     def _solve(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> Array:
-        sides, known = combined(data.rotated, b), combined(factor[1], b)
-        return implicit.solution(tridiagonal.OPERATOR, self._matrix(data, cov), sides, factor[0], known)
+        return self._solved(data, cov, factor).solution(b)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> tuple[tridiagonal.Factor, Array]:
         factor = tridiagonal.factorise(self._matrix(data, cov))
@@ -109,10 +111,7 @@ class Banded(Spectral):
         return tridiagonal.logdet(self._matrix(data, cov), factor[0]) - jnp.sum(jnp.log(data.arrays.weights))
 
     def gram(self, data: _Data, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
-        right = self._solve(data, cov, factor, b)
-        left = right if a is b else self._solve(data, cov, factor, a)
-        sides = combined(data.rotated, a), combined(data.rotated, b)
-        return implicit.inverse_form(self._matrix(data, cov).times, *sides, left, right)
+        return self._solved(data, cov, factor).gram(a, b)
 
     def hessian_flops(self, arrays: Arrays) -> float:
         return 100.0 * len(arrays.y) * self.reduced.diagonal.shape[1] ** 2

@@ -24,7 +24,7 @@ from vcjax.estimators.estimability import require_estimable
 from vcjax.estimators.quadratic import moments, options, report
 from vcjax.estimators.quadratic.fixed_point import fixed_point
 from vcjax.estimators.stochastic import with_monte_carlo
-from vcjax.likelihood.noise import with_noise
+from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import Prepared, prepare, scalars
 from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, is_traced
@@ -88,14 +88,9 @@ def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array,
 
 @jitted("u")
 def _with_errors(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, ...]:
-    """`_solve`, and then the Monte-Carlo errors of its estimates."""
-
-    def on(engine: Engine) -> tuple[Array, tuple[Array, ...]]:
-        out = _solve(arrays, engine, start, max_iter, u)
-        return out[0], out
-
-    _, out, noise = with_noise(on, engine)
-    return *out, jnp.zeros(()) if noise is None else jnp.sqrt(jnp.diag(noise))
+    """`_solve`, and then the Monte-Carlo errors of its estimates or None."""
+    out, errors = with_errors(lambda engine: _solve(arrays, engine, start, max_iter, u), engine)
+    return *out, errors
 
 
 def _main_term(model: Model) -> int:

@@ -6,12 +6,14 @@ jackknife over probes. They pass through no solve, so they cost next to nothing.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from vcjax.linalg.tools import Array
+
+T = TypeVar("T", bound=tuple[Any, ...])
 
 
 def with_noise(function: Callable[[Any], tuple[Array, Any]], engine: Any) -> tuple[Array, Any, Array]:
@@ -25,3 +27,14 @@ def with_noise(function: Callable[[Any], tuple[Array, Any]], engine: Any) -> tup
 
     slopes, (value, rest) = jax.jacfwd(jittered, has_aux=True)(jnp.asarray(engine.jitter))
     return value, rest, slopes @ slopes.T
+
+
+def with_errors(function: Callable[[Any], T], engine: Any) -> tuple[T, Array]:
+    """`function(engine)`, a tuple that begins with a vector, and that vector's Monte-Carlo errors or None."""
+
+    def first(engine: Any) -> tuple[Array, T]:
+        out = function(engine)
+        return out[0], out
+
+    _, out, noise = with_noise(first, engine)
+    return out, None if noise is None else jnp.sqrt(jnp.diag(noise))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from vcjax.linalg.rules import Tangents, attach, stationary
-from vcjax.linalg.tools import Array
+from vcjax.linalg.tools import Array, combined
 
 
 class Operator(NamedTuple):
@@ -44,3 +44,24 @@ def inverse_form(apply: Callable[[Array], Array], a: Array, b: Array, left: Arra
     left, right = stationary(left, right)
     rows = [list(range(a.ndim - 1))] * 2  # every axis but the last
     return jnp.tensordot(a, right, rows) + jnp.tensordot(left, b - apply(right), rows)
+
+
+class Solved(NamedTuple):
+    """Columns W whose solutions A⁻¹W are known in value. For a combination of them, None stands for all."""
+
+    operator: Operator
+    parameters: Any
+    factor: Any
+    W: Array
+    known: Array
+
+    def solution(self, b: Array | None) -> Array:
+        """A⁻¹Wb."""
+        return solution(self.operator, self.parameters, combined(self.W, b), self.factor, combined(self.known, b))
+
+    def gram(self, a: Array | None, b: Array | None) -> Array:
+        """(Wa)ᵀA⁻¹(Wb)."""
+        right = self.solution(b)
+        left = right if a is b else self.solution(a)
+        apply = partial(self.operator.apply, self.parameters)
+        return inverse_form(apply, combined(self.W, a), combined(self.W, b), left, right)

@@ -10,7 +10,7 @@ from jax import lax
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.derivatives import Evaluation, evaluate, information
-from vcjax.likelihood.noise import with_noise
+from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import Prepared, Standardised, deviance, prepare, standardise
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.compilation import jitted
@@ -80,11 +80,11 @@ def measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algor
 def stochastic_deviance(theta: Array, prepared: Prepared, restricted: bool) -> tuple[Array, Array]:
     """The deviance on a stochastic engine, which the iteration does without, and its Monte-Carlo error."""
 
-    def at(engine: Engine) -> tuple[Array, None]:
-        return deviance(theta, prepared._replace(engine=engine), restricted)[None], None
+    def at(engine: Engine) -> tuple[Array]:
+        return (deviance(theta, prepared._replace(engine=engine), restricted)[None],)
 
-    value, _, noise = with_noise(at, prepared.engine)
-    return value[0], jnp.sqrt(noise[0, 0])
+    (value,), errors = with_errors(at, prepared.engine)
+    return value[0], errors[0]
 
 
 def conclude(setup: Setup, state: loop.State) -> Outcome:

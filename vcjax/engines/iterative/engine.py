@@ -19,7 +19,7 @@ from vcjax.engines.iterative.equations import Equations
 from vcjax.errors import ModelError
 from vcjax.linalg import dense, implicit
 from vcjax.linalg.rules import Tangents, attach, stationary
-from vcjax.linalg.tools import Array, combined, pytree, static
+from vcjax.linalg.tools import Array, pytree, static
 
 # Of the solves, relative to the solution. A probe's form has the square of its solve's error.
 _TOLERANCE, _PROBE_TOLERANCE, _LOGDET_TOLERANCE = 1e-6, 1e-3, 3e-2
@@ -126,24 +126,19 @@ class Iterative(Engine):
         Here the probes are projected. Otherwise they would keep the noise of all that X explains, such as population
         structure, while its signal was subtracted. Near G = 0 that noise can swamp what is left.
         """
-        X, solved = data.W[:, :-1], self._solve(data, cov, factor, None)[:, :-1]
+        X, solved = data.W[:, :-1], self._solved(data, cov, factor).solution(None)[:, :-1]
         fitted = dense.invert(X.T @ solved)[0] @ solved.T
         system = factor.equations._replace(tolerance=jnp.asarray(_PROBE_TOLERANCE))
         return attach(_logdet_rule, jnp.zeros(()), cov, (self, data, system, fitted))
 
-    def _solve(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> Array:
-        return implicit.solution(
-            _OPERATOR, (data.arrays, cov), combined(data.W, b), factor.equations, combined(factor.solved, b)
-        )
+    def _solved(self, data: _Data, cov: Covariances, factor: _Factor) -> implicit.Solved:
+        return implicit.Solved(_OPERATOR, (data.arrays, cov), factor.equations, data.W, factor.solved)
 
     def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
-        right = self._solve(data, cov, factor, b)
-        left = right if a is b else self._solve(data, cov, factor, a)
-        sides = combined(data.W, a), combined(data.W, b)
-        return implicit.inverse_form(lambda x: _times((data.arrays, cov), x), *sides, left, right)
+        return self._solved(data, cov, factor).gram(a, b)
 
     def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
-        x = self._solve(data, cov, factor, b)
+        x = self._solved(data, cov, factor).solution(b)
         return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:

@@ -28,7 +28,7 @@ from vcjax.estimators.quadratic.moments import (
     unit_prior,
 )
 from vcjax.estimators.quadratic.truncation import truncated
-from vcjax.likelihood.noise import with_noise
+from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import prepare, residual_direction
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.compilation import jitted
@@ -138,12 +138,8 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
 
 
 def _last_step(prior: Array, problem: Problem, variant: Variant) -> Solution:
-    def on(engine: Engine) -> tuple[Array, Solution]:
-        out = _step(prior, problem._replace(engine=engine), variant)
-        return out.theta, out
-
-    _, out, noise = with_noise(on, problem.engine)
-    return out if noise is None else out._replace(mc_error=jnp.sqrt(jnp.diag(noise)))
+    out, errors = with_errors(lambda engine: _step(prior, problem._replace(engine=engine), variant), problem.engine)
+    return out if errors is None else out._replace(mc_error=errors)
 
 
 @jitted("variant")
