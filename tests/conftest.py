@@ -7,9 +7,7 @@ import tempfile
 
 import pytest
 
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-)
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle BLAS threads spin, on a core that another worker needs
 
 import jax

@@ -6,8 +6,8 @@ import pytest
 
 from vcjax.design.build import build_design
 from vcjax.design.factors import level_labels
-from vcjax.design.types import DenseRelationship
 from vcjax.errors import DataError, OptionError, VcjaxWarning
+from vcjax.genetics.types import DenseRelationship
 
 DATA = pd.DataFrame(
     {

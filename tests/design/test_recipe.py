@@ -8,8 +8,8 @@ import pytest
 
 from vcjax.design.build import build_design
 from vcjax.design.recipe import Recipe
-from vcjax.design.types import DenseRelationship
 from vcjax.errors import DataError, FileError, FormulaError, OptionError
+from vcjax.genetics.types import DenseRelationship
 
 ROW = np.arange(36)
 DATA = pd.DataFrame(

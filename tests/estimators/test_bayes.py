@@ -16,7 +16,7 @@ from scipy import stats
 import vcjax
 from vcjax.cli import main
 from vcjax.estimators import gls
-from vcjax.estimators.posterior import strata, targets
+from vcjax.estimators.bayes import strata, targets
 
 DATA = Path(__file__).parents[1] / "data"
 CASES = {case["id"]: case for case in json.loads((DATA / "gharraf_expected.json").read_text())["cases"]}

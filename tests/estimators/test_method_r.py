@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 import vcjax
 from vcjax.engines.iterative.engine import Iterative
-from vcjax.estimators.reverter import subsamples, uncertainty
+from vcjax.estimators.method_r import subsamples, uncertainty
 
 DATA = Path(__file__).parents[1] / "data"
 CASES = json.loads((DATA / "method_r_expected.json").read_text())["worked_cases"]

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vcjax
-from vcjax.estimators.reverter import oneway, uncertainty
-from vcjax.estimators.reverter.procedure import Case
+from vcjax.estimators.method_r import oneway, uncertainty
+from vcjax.estimators.method_r.procedure import Case
 
 TESTS = Path(__file__).parents[1]
 TABLES = json.loads((TESTS / "data" / "method_r_expected.json").read_text())

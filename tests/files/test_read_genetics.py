@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vcjax.design.genotypes import genomic_relationship
-from vcjax.design.relationship import resolve
 from vcjax.errors import DataError, FileError, TooLargeError
 from vcjax.files import read_kernel, read_pedigree, read_sparse_inverse
+from vcjax.genetics.genotypes import genomic_relationship
+from vcjax.genetics.relationship import resolve
 
 pytestmark = pytest.mark.filterwarnings("error")
 

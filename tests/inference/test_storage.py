@@ -11,7 +11,7 @@ import pytest
 
 import vcjax
 from vcjax.covariance.structures import STRUCTURES, Unstructured
-from vcjax.report.encoding import Encoder, decode
+from vcjax.storage.encoding import Encoder, decode
 
 
 def assert_same(a, b):

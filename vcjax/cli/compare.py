@@ -29,7 +29,7 @@ def compare(data: str, formula: str, as_json: bool, methods: str | None, seed: i
     options = inputs.model_options(flags)
     runtime.start(flags["device"])
 
-    from vcjax.report import compare as comparing
+    from vcjax.api import compare as comparing
 
     chosen = None if methods is None else [name.strip() for name in methods.split(",")]
     found = comparing.compare(formula, table, chosen, seed=seed, **options)

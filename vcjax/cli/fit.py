@@ -8,8 +8,8 @@ from vcjax.cli import exits, runtime
 from vcjax.cli.flags import json_flag, method_flags, method_options, model_flags, print_json
 
 if TYPE_CHECKING:
+    from vcjax.api.fit import Fit
     from vcjax.cli.outputs import Table
-    from vcjax.report.fit import Fit
 
 _DF = click.Choice(["auto", "satterthwaite", "kenward-roger", "none"], case_sensitive=False)
 _INTERVALS = click.Choice(["profile", "satterthwaite", "wald", "bootstrap"], case_sensitive=False)
@@ -79,12 +79,12 @@ def fit(data: str, formula: str, as_json: bool, **flags: Any) -> None:
     options |= inputs.model_options(flags)
     runtime.start(flags["device"])
 
+    from vcjax.api import fitting
     from vcjax.errors import VcjaxError
-    from vcjax.report import fitting
 
     fitted = fitting.fit(formula, table, **options)
     if flags["save"] is not None:  # first, so that a long fit is not lost to a request that it cannot meet
-        from vcjax.report import storage
+        from vcjax.storage import archive as storage
 
         storage.save(fitted, flags["save"], sources)
     try:

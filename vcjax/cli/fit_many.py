@@ -26,7 +26,7 @@ def _read_responses(path: str, flags: dict[str, Any], header: bool, key: str | N
 
 def _matched(responses: "pd.DataFrame", data: "pd.DataFrame", key: str) -> "pd.DataFrame":
     """The responses in the order of the data's rows."""
-    from vcjax.design import labels
+    from vcjax import labels
 
     for name, table in (("DATA", data), ("RESPONSES", responses)):
         if key not in table:
@@ -79,7 +79,8 @@ def fit_many(data: str, formula: str, responses: str | None, key: str | None, as
     options |= inputs.model_options(flags) | ({"devices": value_of(flags["devices"])} if flags["devices"] else {})
     runtime.start(flags["device"])
 
-    from vcjax.report import describe, many
+    from vcjax.api import many
+    from vcjax.report import describe
 
     found = many.fit_many(formula, table, _selected(columns, flags["response"]), **options)
     if flags["output"] is not None:

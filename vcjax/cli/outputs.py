@@ -12,7 +12,7 @@ from vcjax.errors import FileError, OptionError
 from vcjax.files.write import check_output, inert_text, write_csv
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 _ALWAYS = ("components", "fixed", "random_effects", "fitted")
 # The key in the JSON, which is also the CSV file's name, and the flags that ask for it.

@@ -32,7 +32,8 @@ def predict(saved: str, data: str, output: str | None, as_json: bool, **flags: A
     """
     from vcjax.cli import inputs, outputs
     from vcjax.files.write import check_output, write_csv
-    from vcjax.report import describe, storage
+    from vcjax.report import describe
+    from vcjax.storage import archive as storage
 
     if flags["no_random"] and flags["random"]:
         raise OptionError("Give --random or --no-random, not both.")

@@ -52,7 +52,7 @@ def _heal(folder: Path) -> None:
 def start(device: str | None) -> None:
     import jax
 
-    from vcjax.linalg import trace_cache
+    from vcjax.runtime import trace_cache
 
     if (folder := _cache_folder()) is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -13,20 +13,14 @@ from vcjax.covariance import structures
 from vcjax.covariance.arrays import Arrays, Precision, Term
 from vcjax.covariance.residual import Residual, group_blocks
 from vcjax.covariance.roots import MarkerRoot, PedigreeRoot
-from vcjax.design.genotypes import Genotypes
-from vcjax.design.inbreeding import generations
-from vcjax.design.kernel import Kernel, SparseInverse
-from vcjax.design.pedigree import Pedigree
-from vcjax.design.relationship import resolve
-from vcjax.design.types import (
-    DenseRelationship,
-    Design,
-    GenotypeRelationship,
-    RandomDesign,
-    Relationship,
-    ResidualDesign,
-)
+from vcjax.design.types import Design, RandomDesign, ResidualDesign
 from vcjax.errors import DataError, IdentifiabilityError
+from vcjax.genetics.genotypes import Genotypes
+from vcjax.genetics.inbreeding import generations
+from vcjax.genetics.kernel import Kernel, SparseInverse
+from vcjax.genetics.pedigree import Pedigree
+from vcjax.genetics.relationship import resolve
+from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, Relationship
 from vcjax.linalg import lapack
 from vcjax.linalg.schedule import NOWHERE
 from vcjax.linalg.tools import Array, is_traced

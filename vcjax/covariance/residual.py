@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vcjax import memory
 from vcjax.covariance.structures import SCALAR, Structure
 from vcjax.linalg import dense
 from vcjax.linalg.schedule import NOWHERE, ranges
 from vcjax.linalg.tools import Array, add_at, bucket, long_sum, pad, product, pytree, static, take_or_zero
+from vcjax.runtime import memory
 
 
 class BlockDiagonal(NamedTuple):

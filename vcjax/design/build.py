@@ -8,17 +8,17 @@ import pandas as pd
 
 from vcjax.design.expressions import evaluate_numbers
 from vcjax.design.fixed import build_fixed
-from vcjax.design.formula import read_formula
 from vcjax.design.frame import Frame
 from vcjax.design.groups import group_terms
 from vcjax.design.random_terms import build_random
 from vcjax.design.recipe import RandomRecipe, Recipe
 from vcjax.design.residual import build_residual, read_residual
-from vcjax.design.syntax import Node
 from vcjax.design.table import Column, Table, to_column
 from vcjax.design.traits import Stacking
 from vcjax.design.types import Design
 from vcjax.errors import DataError, OptionError
+from vcjax.formula.syntax import Node
+from vcjax.formula.terms import read_formula
 
 STRUCTURES = ("us", "diag", "cs", "ar1", "toep")
 

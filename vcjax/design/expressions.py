@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcjax import memory
 from vcjax.design import bases
 from vcjax.design.factors import Factor, cross, label, level_labels, logical
 from vcjax.design.frame import Frame
-from vcjax.design.syntax import Node
 from vcjax.errors import DataError
+from vcjax.formula.syntax import Node
+from vcjax.runtime import memory
 
 MAX_BASIS = 500
 MAX_DEGREE = 25

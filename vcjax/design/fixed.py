@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from vcjax import memory
-from vcjax.design.algebra import TermList
 from vcjax.design.factors import Factor
 from vcjax.design.frame import Frame
 from vcjax.design.layout import Layout, Term, code_terms, make_layout, read_variables
 from vcjax.design.rank import Aliasing, find_aliasing
 from vcjax.design.traits import Stacking
 from vcjax.errors import DataError, TooLargeError
+from vcjax.formula.algebra import TermList
+from vcjax.runtime import memory
 
 MAX_COLUMNS = 10_000
 _COPIES = 4  # of X, alive at once during a fit

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from vcjax.design import labels, relationship
+from vcjax import labels
 from vcjax.design.expressions import evaluate_grouping
 from vcjax.design.factors import Factor
-from vcjax.design.formula import RandomTerm
 from vcjax.design.frame import Frame
-from vcjax.design.syntax import Node
 from vcjax.design.table import Table
-from vcjax.design.types import Relationship
 from vcjax.errors import OptionError
+from vcjax.formula.syntax import Node
+from vcjax.formula.terms import RandomTerm
+from vcjax.genetics import relationship
+from vcjax.genetics.types import Relationship
 
 
 @dataclass(frozen=True)

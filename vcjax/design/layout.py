@@ -8,12 +8,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from vcjax.design.algebra import TermList
 from vcjax.design.expressions import Values, evaluate, evaluate_factor, evaluate_numbers
 from vcjax.design.factors import Factor, label, level_labels
 from vcjax.design.frame import Frame
-from vcjax.design.syntax import parse
 from vcjax.errors import DataError
+from vcjax.formula.algebra import TermList
+from vcjax.formula.syntax import parse
 
 INTERCEPT = "(Intercept)"
 

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from vcjax import memory
-from vcjax.design import labels
+from vcjax import labels
 from vcjax.design.expressions import Values, evaluate_factor
 from vcjax.design.factors import Factor, in_time_order, level_labels
-from vcjax.design.formula import RandomTerm
 from vcjax.design.frame import Frame
 from vcjax.design.groups import GroupedTerm
 from vcjax.design.layout import Layout, code_terms, make_layout, read_variables
 from vcjax.design.traits import Stacking
 from vcjax.design.types import RandomDesign
 from vcjax.errors import DataError, IdentifiabilityError, ModelError, TooLargeError, VcjaxWarning
+from vcjax.formula.terms import RandomTerm
+from vcjax.runtime import memory
 
 MAX_EFFECTS = 1_000  # for each level of one term
 _COPIES = 3  # of the values, alive at once during a fit

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcjax import memory
 from vcjax.design.expressions import evaluate_numbers
 from vcjax.design.factors import level_labels
 from vcjax.design.frame import Frame
 from vcjax.design.groups import Grouping
-from vcjax.design.labels import canonical
 from vcjax.design.layout import Layout, Term, Variable
 from vcjax.design.random_terms import related_ids, term_values
 from vcjax.design.rank import Aliasing
-from vcjax.design.syntax import Node, parse
 from vcjax.design.table import Table
 from vcjax.design.traits import Stacking
 from vcjax.errors import FileError, OptionError, VcjaxError
+from vcjax.formula.syntax import Node, parse
+from vcjax.labels import canonical
+from vcjax.runtime import memory
 
 FORMAT = 1
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from vcjax.design.expressions import evaluate_factor, evaluate_grouping
 from vcjax.design.factors import Factor, in_time_order, label, level_labels
-from vcjax.design.formula import bind_names, check_structure, groupings
 from vcjax.design.frame import Frame
-from vcjax.design.syntax import Node, parse
 from vcjax.design.table import Table
 from vcjax.design.traits import Stacking
 from vcjax.design.types import ResidualDesign
 from vcjax.errors import DataError, ModelError, OptionError, TooLargeError
+from vcjax.formula.syntax import Node, parse
+from vcjax.formula.terms import bind_names, check_structure, groupings
 
 MAX_TIMES = 10_000
 MAX_VARIANCES = 1_000  # columns of diag and us, each of which has parameters of its own

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from vcjax.design.factors import Factor, label
-from vcjax.design.syntax import quote
 from vcjax.errors import DataError, FormulaError
+from vcjax.formula.syntax import quote
 
 
 class Column(NamedTuple):

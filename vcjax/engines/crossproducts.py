@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from vcjax import memory
 from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.covariance.residual import BlockDiagonal
 from vcjax.linalg.schedule import NOWHERE
 from vcjax.linalg.tools import Array, add_at, bucket, pad, product, pytree, static, sum_at, take, take_or_zero
+from vcjax.runtime import memory
 
 
 @pytree

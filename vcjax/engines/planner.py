@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from vcjax import memory
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.roots import MarkerRoot
-from vcjax.design.genotypes import dense_matrix
 from vcjax.engines import elimination, spectral
 from vcjax.engines.base import Engine
 from vcjax.engines.bordered import Bordered, without_kernels
 from vcjax.engines.dense import Dense
 from vcjax.engines.iterative import plan as iterative
 from vcjax.errors import ModelError, OptionError, TooLargeError
+from vcjax.genetics.genotypes import dense_matrix
 from vcjax.linalg.tools import is_traced
+from vcjax.runtime import memory
 
 ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
 

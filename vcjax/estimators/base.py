@@ -22,18 +22,18 @@ from vcjax.linalg.tools import Array, pytree
 from vcjax.status import Status
 
 METHODS = {
-    "reml": "likelihood",
-    "ml": "likelihood",
-    "anova": "anova",
-    "henderson1": "anova",
-    "henderson2": "anova",
-    "henderson3": "anova",
-    "minque": "minimum_norm",
-    "minqe": "minimum_norm",
-    "corbeil-searle": "corbeil_searle",
-    "method-r": "method_r",
-    "gharraf": "gharraf",
-    "bayes": "bayes",
+    "reml": "likelihood.estimator",
+    "ml": "likelihood.estimator",
+    "anova": "quadratic.anova",
+    "henderson1": "quadratic.anova",
+    "henderson2": "quadratic.anova",
+    "henderson3": "quadratic.anova",
+    "minque": "quadratic.minimum_norm",
+    "minqe": "quadratic.minimum_norm",
+    "corbeil-searle": "quadratic.corbeil_searle",
+    "method-r": "method_r.estimator",
+    "gharraf": "bayes.gharraf",
+    "bayes": "bayes.estimator",
 }
 
 

@@ -13,9 +13,9 @@ from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects
 from vcjax.likelihood.scalars import residual_direction
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, product, take
 from vcjax.model import Model
+from vcjax.runtime.compilation import jitted
 
 _SMALL_ROWS = 5_000
 _SMALL_KERNEL = 300

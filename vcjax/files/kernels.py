@@ -9,10 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vcjax import memory
-from vcjax.design import labels
-from vcjax.design.genotypes import genomic_relationship
-from vcjax.design.kernel import SparseInverse, mirror_lower
+from vcjax import labels
 from vcjax.errors import DataError, FileError
 from vcjax.files.cells import is_number, is_word, number
 from vcjax.files.layout import Text, inspect
@@ -20,6 +17,9 @@ from vcjax.files.options import Options
 from vcjax.files.plink import read_ids
 from vcjax.files.records import Records, parse
 from vcjax.files.source import decode, describe, load, unreadable
+from vcjax.genetics.genotypes import genomic_relationship
+from vcjax.genetics.kernel import SparseInverse, mirror_lower
+from vcjax.runtime import memory
 
 _OPTIONS = Options(prefix=None)
 

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from vcjax.design.labels import is_unknown_parent
-from vcjax.design.pedigree import Pedigree, named_roles
 from vcjax.errors import DataError, FileError
 from vcjax.files.cells import is_word
 from vcjax.files.header import split_header
@@ -14,6 +12,8 @@ from vcjax.files.layout import Row, Text, skip_titles
 from vcjax.files.options import Options, check_options
 from vcjax.files.source import describe
 from vcjax.files.table import ROW_NAMES, read
+from vcjax.genetics.pedigree import Pedigree, named_roles
+from vcjax.labels import is_unknown_parent
 
 _ROLES = ["animal", "sire", "dam"]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcjax.design import labels
+from vcjax import labels
 from vcjax.errors import FileError
 from vcjax.files.layout import inspect
 from vcjax.files.options import Options

@@ -10,9 +10,9 @@ import zlib
 from types import ModuleType
 from typing import Any
 
-from vcjax import memory
 from vcjax.errors import FileError, VcjaxWarning
 from vcjax.files.options import Options
+from vcjax.runtime import memory
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcjax.design.labels import canonical
 from vcjax.errors import FileError
 from vcjax.files.cells import MISSING, number
 from vcjax.files.options import Options
 from vcjax.files.source import optional, unreadable
+from vcjax.labels import canonical
 
 WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 PARQUET = b"PAR1\x15"

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from vcjax import memory
-from vcjax.estimators import likelihood
-from vcjax.linalg.compilation import jitted
+from vcjax.estimators.likelihood import estimator as likelihood
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.pure.density import simulate
+from vcjax.runtime import memory
+from vcjax.runtime.compilation import jitted
 
 _BATCH_BYTES = 2e9
 

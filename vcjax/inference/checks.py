@@ -7,7 +7,7 @@ from vcjax.likelihood.effects import Effects
 from vcjax.status import Status
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 LIKELIHOOD_METHODS = ("reml", "ml")
 AT_OPTIMUM = (Status.CONVERGED, Status.ZERO_RESIDUAL)

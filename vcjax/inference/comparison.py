@@ -12,7 +12,7 @@ from vcjax.inference import nesting
 from vcjax.inference.checks import require_likelihood
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 
 class LikelihoodRatioTest(NamedTuple):

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import linalg, special
 
-from vcjax import memory
 from vcjax.errors import ModelError, OptionError
 from vcjax.estimators.base import Result
 from vcjax.inference import local
 from vcjax.model import Model
+from vcjax.runtime import memory
 
 CHOICES = ("auto", "satterthwaite", "kenward-roger", "none")
 UNASKED_FLOPS = 3e10  # that a report spends by itself

@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vcjax.estimators.likelihood import read_options
+from vcjax.estimators.likelihood.estimator import read_options
 from vcjax.likelihood import effects
 from vcjax.likelihood.derivatives import jacobian, linearised
 from vcjax.likelihood.scalars import Prepared, factorise, scalars
-from vcjax.linalg.compilation import Program, jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.optimise.driver import set_up
 from vcjax.optimise.face import find_face
 from vcjax.optimise.problem import Setup
 from vcjax.optimise.space import Space
+from vcjax.runtime.compilation import Program, jitted
 
 _ENTRY_BY_ENTRY = 3e9  # flops
 _SIGNS = {"observed": np.array([1.0, 1.0]), "expected": np.array([-1.0, 0.0])}  # of f and q in twice the information

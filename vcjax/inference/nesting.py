@@ -7,11 +7,12 @@ from scipy import linalg
 
 from vcjax.covariance.arrays import spans
 from vcjax.covariance.assemble import design_structures
-from vcjax.design.types import DenseRelationship, Design, GenotypeRelationship, RandomDesign, ResidualDesign
+from vcjax.design.types import Design, RandomDesign, ResidualDesign
 from vcjax.errors import ModelError
+from vcjax.genetics.types import DenseRelationship, GenotypeRelationship
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 # The structures that each built-in one is a special case of, on the same columns.
 _WITHIN = {"diag": ("diag", "us"), "cs": ("cs", "toep", "us"), "ar1": ("ar1", "toep", "us"), "toep": ("toep", "us")}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from vcjax import memory
+from vcjax.runtime import memory
 
 ALL_DENSE = 64  # equations up to which rounds are not worth compiling
 _MOST_ROUNDS = 200

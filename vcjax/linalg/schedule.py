@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcjax import memory
 from vcjax.linalg.ordering import Round
 from vcjax.linalg.tools import Array, bucket, pad, pytree, static
+from vcjax.runtime import memory
 
 NOWHERE = np.iinfo(np.int32).max  # an index that gathers and scatters skip
 RUN = 8  # consecutive entries that one item of `core_pairs` pairs with another

@@ -13,11 +13,11 @@ from jax.sharding import Mesh, PartitionSpec
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import effects_from
-from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop, problem
 from vcjax.optimise.algorithms import Algorithm
 from vcjax.optimise.space import Pins
+from vcjax.runtime.compilation import Program
 
 AXIS = "responses"
 

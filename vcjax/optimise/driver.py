@@ -18,11 +18,11 @@ from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects, effects_from
 from vcjax.likelihood.scalars import Prepared
-from vcjax.linalg import trace_cache
-from vcjax.linalg.compilation import Program, SharingProgram, is_small, jitted, shapes_of
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop, problem
 from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.runtime import trace_cache
+from vcjax.runtime.compilation import Program, SharingProgram, is_small, jitted, shapes_of
 
 _TURNS = 32  # in one call
 _BRIEF = 2e9  # `hessian_flops` up to which that many turns are over in a second or two

@@ -13,7 +13,6 @@ from vcjax.likelihood.derivatives import Evaluation, evaluate, information
 from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import Prepared, Standardised, deviance, prepare, standardise
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop
@@ -21,6 +20,7 @@ from vcjax.optimise.algorithms import Algorithm, Point
 from vcjax.optimise.face import Face, find_face, is_determined, on_boundary
 from vcjax.optimise.space import Pins, Space
 from vcjax.optimise.start import Coordinates, best_start, find_coordinates, make_space
+from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
 

@@ -11,11 +11,11 @@ from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
 from vcjax.errors import OptionError
 from vcjax.likelihood.scalars import deviance, prepare
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, product
 from vcjax.model import Model
 from vcjax.pure.checks import checked_theta
 from vcjax.pure.roots import deviation, root
+from vcjax.runtime.compilation import jitted
 
 
 def _random_part(key: Array, cov: Covariances, arrays: Arrays, engine: Engine, count: int) -> Array:

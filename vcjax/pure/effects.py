@@ -13,10 +13,10 @@ from vcjax.engines.base import Engine
 from vcjax.errors import DataError, OptionError
 from vcjax.likelihood.effects import effects
 from vcjax.likelihood.scalars import prepare
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, is_traced, take
 from vcjax.model import Model
 from vcjax.pure.checks import checked_theta
+from vcjax.runtime.compilation import jitted
 
 _Rows = tuple[Array, Array]  # each row's levels, (rows, parts), and its slopes, (rows, parts, k)
 

@@ -10,10 +10,10 @@ from vcjax.errors import OptionError
 from vcjax.estimators.base import Estimate, find
 from vcjax.likelihood import derivatives
 from vcjax.likelihood.scalars import deviance, prepare
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.pure.checks import check_model, checked_theta, is_restricted
+from vcjax.runtime.compilation import jitted
 
 
 @jitted("restricted")

@@ -14,7 +14,6 @@ from jax import lax
 from vcjax.covariance.arrays import Arrays, spans
 from vcjax.covariance.structures import CompoundSymmetry, Structure, Unstructured
 from vcjax.likelihood.scalars import standardise
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
 from vcjax.optimise.space import Pins
@@ -22,6 +21,7 @@ from vcjax.optimise.start import find_coordinates, make_space
 from vcjax.pure import cone
 from vcjax.pure.checks import check_model, checked_theta
 from vcjax.pure.roots import cholesky
+from vcjax.runtime.compilation import jitted
 
 
 def _limits(structure: Structure) -> tuple[np.ndarray, ...]:

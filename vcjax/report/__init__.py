@@ -1,1 +1,1 @@
-"""Tables in, report out."""
+"""The tables, summary and plots of a fit."""

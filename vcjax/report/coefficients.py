@@ -15,7 +15,7 @@ from vcjax.inference.intervals import check_level
 from vcjax.report import hypotheses
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 
 def find_tests(fit: "Fit") -> freedom.Tests:

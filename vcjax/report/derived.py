@@ -18,7 +18,7 @@ from vcjax.optimise.space import position
 from vcjax.report import uncertainty
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 Quantity = Callable[[Mapping[str, Any]], Any]
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)

@@ -8,7 +8,7 @@ import pandas as pd
 from vcjax.report.summary import Section, Summary, number, table_section
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 FORMAT = 1
 _ALGORITHMS = {

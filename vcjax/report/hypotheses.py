@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
-from vcjax import memory
 from vcjax.design.layout import Layout, Term
 from vcjax.design.types import Design
+from vcjax.runtime import memory
 
 Monomial = frozenset[tuple[str, int]]  # a product of numeric columns and of indicators of levels after the first
 

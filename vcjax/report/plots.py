@@ -16,13 +16,13 @@ from vcjax.covariance.assemble import design_structures
 from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.files.write import atomic_write
 from vcjax.inference.checks import AT_OPTIMUM, LIKELIHOOD_METHODS, effects_of
-from vcjax.linalg.compilation import Program
 from vcjax.optimise.space import kinds_of
 from vcjax.report import prediction
 from vcjax.report.summary import printable
+from vcjax.runtime.compilation import Program
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 KINDS = ("overview", "components", "effects", "residuals", "profile")
 _FORMATS = ("png", "pdf", "svg")

@@ -8,21 +8,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vcjax import memory
+from vcjax import labels
 from vcjax.covariance.arrays import spans
 from vcjax.covariance.assemble import design_structures
-from vcjax.design import labels
 from vcjax.design.factors import level_labels
 from vcjax.design.recipe import NewTerm
-from vcjax.design.types import DenseRelationship, Design, RandomDesign, SparseRelationship
+from vcjax.design.types import Design, RandomDesign
 from vcjax.errors import DataError, ModelError, OptionError, VcjaxWarning
+from vcjax.genetics.types import DenseRelationship, SparseRelationship
 from vcjax.inference import local
 from vcjax.inference.checks import effects_of, require_exact
-from vcjax.linalg.compilation import Program
 from vcjax.optimise.space import kinds_of
+from vcjax.runtime import memory
+from vcjax.runtime.compilation import Program
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 Random = bool | str | Collection[str]
 

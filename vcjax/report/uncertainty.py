@@ -12,8 +12,8 @@ from vcjax.covariance.arrays import spans
 from vcjax.covariance.assemble import design_structures
 from vcjax.covariance.structures import Unstructured
 from vcjax.errors import ConvergenceWarning, IdentifiabilityError, ModelError, OptionError
-from vcjax.estimators import likelihood
 from vcjax.estimators.base import Context, Result
+from vcjax.estimators.likelihood import estimator as likelihood
 from vcjax.estimators.settings import whole
 from vcjax.inference import intervals as formulas
 from vcjax.inference.checks import AT_OPTIMUM, require_likelihood
@@ -23,7 +23,7 @@ from vcjax.optimise.space import bounds_of, kinds_of, position
 from vcjax.status import Status
 
 if TYPE_CHECKING:
-    from vcjax.report.fit import Fit
+    from vcjax.api.fit import Fit
 
 KINDS = ("profile", "satterthwaite", "wald", "bootstrap")
 _WARM_START_ROWS = 20_000  # from which the iterations that a warm start saves repay compiling it

@@ -14,14 +14,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy import linalg
 
-from vcjax import memory
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.roots import MarkerRoot, MatrixRoot
 from vcjax.engines.iterative.engine import Iterative
 from vcjax.engines.iterative.equations import ROW_CHUNK
 from vcjax.errors import DataError, ModelError, OptionError
-from vcjax.linalg.compilation import Program
 from vcjax.linalg.tools import Array, bucket, is_traced, pad
+from vcjax.runtime import memory
+from vcjax.runtime.compilation import Program
 
 
 class Settings(NamedTuple):

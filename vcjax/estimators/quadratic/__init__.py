@@ -1,1 +1,1 @@
-"""What the ANOVA, minimum-norm and Corbeil–Searle estimators share."""
+"""The estimators that are quadratic in y: ANOVA, Henderson's methods, the minimum-norm family and Corbeil–Searle."""

@@ -18,8 +18,8 @@ from vcjax.estimators.quadratic.moments import directions_along, regular_inverse
 from vcjax.estimators.quadratic.projection import relationship
 from vcjax.likelihood.scalars import standardise
 from vcjax.linalg import dense
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
+from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
 MAX_ROWS = 1_000

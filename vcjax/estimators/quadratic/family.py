@@ -31,9 +31,9 @@ from vcjax.estimators.quadratic.truncation import truncated
 from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import prepare, residual_direction
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Patterned
+from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
 

@@ -10,8 +10,8 @@ from vcjax.covariance.arrays import Arrays
 from vcjax.estimators.quadratic.fixed_point import inverse
 from vcjax.estimators.quadratic.projection import Factor, Span, inverse_root, relationship
 from vcjax.likelihood.scalars import standardise
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, pytree, static, sum_at
+from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
 

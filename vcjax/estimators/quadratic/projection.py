@@ -10,13 +10,13 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jax import lax
 
-from vcjax import memory
 from vcjax.covariance.arrays import Term
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.errors import TooLargeError
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array, pytree, static, sum_at, take
+from vcjax.runtime import memory
 
 MAX_RELATED = 6_400  # levels whose relationship matrix is formed from a pedigree, a sparse inverse or markers
 MAX_DENSE = 12_000  # columns left after absorbing the largest factor

@@ -18,10 +18,10 @@ from vcjax.estimators.quadratic.moments import coordinates_of
 from vcjax.estimators.quadratic.truncation import truncated
 from vcjax.likelihood.effects import Effects, effects
 from vcjax.likelihood.scalars import prepare
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array, is_traced
 from vcjax.model import Model
 from vcjax.optimise.space import kinds_of
+from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
 # (V at the estimates, the effects there) → Cov θ̂

@@ -17,9 +17,9 @@ from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines.base import Engine
 from vcjax.estimators.quadratic import options
-from vcjax.linalg.compilation import jitted
 from vcjax.linalg.tools import Array
 from vcjax.model import Model
+from vcjax.runtime.compilation import jitted
 
 Operator = Callable[[np.ndarray], np.ndarray]
 

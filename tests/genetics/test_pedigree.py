@@ -1,0 +1,124 @@
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from vcjax.errors import DataError, VcjaxError, VcjaxWarning
+from vcjax.genetics import inbreeding
+from vcjax.genetics.pedigree import Pedigree
+from vcjax.genetics.relationship import resolve
+
+SMALL = {"animal": [3, 4, 5, 6], "sire": [1, 1, 4, 5], "dam": [2, 0, 3, 2]}
+
+
+def tabular(sires, dams):
+    """A for animals 1, 2, … whose parents come before them; 0 is unknown."""
+    A = np.zeros((len(sires) + 1,) * 2)
+    for i, (sire, dam) in enumerate(zip(sires, dams, strict=True), 1):
+        A[i, :i] = A[:i, i] = (A[sire, :i] + A[dam, :i]) / 2
+        A[i, i] = 1 + A[sire, dam] / 2
+    return A[1:, 1:]
+
+
+def random_pedigree(n, reach, seed):
+    """Overlapping generations, unknown parents and selfing."""
+    rng = np.random.default_rng(seed)
+    animal = np.arange(1, n + 1)
+    sire, dam = np.maximum(animal - rng.integers(1, reach, (2, n)), 0) * (rng.random((2, n)) > 0.1)
+    return pd.DataFrame({"animal": animal, "sire": sire, "dam": np.where(rng.random(n) < 0.05, sire, dam)})
+
+
+@pytest.mark.parametrize("window", [0, 3000], ids=["columns", "window"])
+@pytest.mark.parametrize("reach", [4, 30, 200])
+def test_agrees_with_the_tabular_method(reach, window, monkeypatch):
+    monkeypatch.setattr(inbreeding, "_WINDOW", window)
+    monkeypatch.setattr(inbreeding, "_BLOCK", 5)
+    table = random_pedigree(300, reach, seed=reach)
+    pedigree = Pedigree(table.sample(frac=1, random_state=0))
+    order = pedigree.ids.to_numpy() - 1
+    A = tabular(table.sire, table.dam)[np.ix_(order, order)]
+    relationship = resolve(pedigree)
+    np.testing.assert_allclose(pedigree.inbreeding, A.diagonal() - 1, atol=1e-13)
+    np.testing.assert_allclose(relationship.diagonal, A.diagonal())
+    np.testing.assert_allclose(pedigree.inverse() @ A, np.eye(300), atol=1e-10)
+    assert relationship.logdet == pytest.approx(np.linalg.slogdet(A)[1])
+
+
+def test_without_inbreeding_follows_hendersons_rules():
+    table = random_pedigree(60, 8, seed=1)
+    expected = np.zeros((61, 61))
+    for animal, sire, dam in table.to_numpy():
+        contrast = np.zeros(61)
+        np.add.at(contrast, [animal, sire, dam], [1, -0.5, -0.5])
+        expected += np.outer(contrast, contrast) * (1, 4 / 3, 2)[int(sire > 0) + int(dam > 0)]
+    relationship = resolve(Pedigree(table, inbreeding=False))
+    np.testing.assert_allclose(relationship.inverse.toarray(), expected[1:, 1:], atol=1e-12)
+    assert relationship.logdet == pytest.approx(-np.linalg.slogdet(expected[1:, 1:])[1])
+    assert (relationship.diagonal == 1).all()
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        SMALL,
+        pl.DataFrame({**SMALL, "dam": [2, None, 3, 2]}),
+        pd.DataFrame({**SMALL, "dam": [2, np.nan, 3, 2]}),
+        {"animal": ["3", "4 ", "5", "6"], "sire": [1.0, 1.0, 4.0, 5.0], "dam": ["2.0", ".", "3", "2"]},
+        {"Mother": SMALL["dam"], "year": [1] * 4, "ID": SMALL["animal"], "Sire_ID": SMALL["sire"]},
+        pd.DataFrame(np.array([*SMALL.values(), [9] * 4]).T),
+        pd.concat([pd.DataFrame(SMALL)] * 2),
+    ],
+)
+def test_forms_of_one_pedigree(table):
+    found = Pedigree(table).inbreeding.rename(index=str).to_dict()
+    assert found == {"1": 0, "2": 0, "3": 0, "4": 0, "5": 0.125, "6": 0.125}
+
+
+def test_columns_are_not_guessed_against_their_names():
+    with pytest.raises(DataError, match="Cannot tell"):
+        Pedigree({"sire": [3], "grandsire": [1], "mgs": [2]})
+
+
+def test_columns_can_be_named():
+    table = {"c": SMALL["dam"], "b": SMALL["sire"], "a": SMALL["animal"]}
+    assert Pedigree(table, animal="a", sire="b", dam="c").inbreeding[5] == 0.125
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (["z a 0", "a b 0", "b c 0", "c 0 a"], "'a' is its own ancestor, through 'b', 'c'"),
+        (["a a 0"], "'a' is its own parent"),
+        (["a b c", "a b 0"], "'a' two sets of parents"),
+        (["a 0 0", "0 a 0"], "Row 2"),
+        ([], "no animals"),
+        ([f"{i + 1} {i} {i}" for i in range(80)], "completely inbred"),
+    ],
+)
+def test_faults_name_the_animal(rows, message):
+    with pytest.raises(DataError, match=message):
+        Pedigree(pd.DataFrame([row.split() for row in rows], columns=["animal", "sire", "dam"])).inverse()
+
+
+@pytest.mark.parametrize(("sire", "message"), [("-9", "unknown parents"), ("7", "leading zeros")])
+def test_a_doubtful_founder_gets_a_warning(sire, message):
+    with pytest.warns(VcjaxWarning, match=message):
+        Pedigree({"animal": ["007", "008"], "sire": ["0", sire], "dam": ["0", "0"]})
+
+
+cell = st.one_of(st.integers(-1, 9), st.sampled_from([None, "", ".", "a", "01", "2.0", 1.5, np.nan, 1e20, True]))
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.tuples(cell, cell, cell), max_size=6), st.booleans())
+def test_any_table_gives_a_result_or_our_error(rows, inbred):
+    with suppress(VcjaxError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", VcjaxWarning)
+        relationship = resolve(Pedigree(pd.DataFrame(rows, columns=["animal", "sire", "dam"]), inbred))
+        sign, logdet = np.linalg.slogdet(relationship.inverse.toarray())
+        assert sign == 1 and relationship.logdet == pytest.approx(-logdet, abs=1e-9)

@@ -1,0 +1,112 @@
+"""`vcjax.compare`: one model, by every estimator that applies to it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcjax.api.fit import Fit
+from vcjax.api.fitting import fit_design
+from vcjax.covariance import assemble
+from vcjax.errors import FormulaError, ModelError, OptionError, TooLargeError, VcjaxError
+from vcjax.estimators import settings
+from vcjax.estimators.base import METHODS, find
+from vcjax.model import make_design
+from vcjax.report.describe import FORMAT, plain
+from vcjax.report.summary import Summary, table_section
+
+_NOT_APPLICABLE = "not_applicable"
+_OWN = ["loglik", "status", "note"]
+_CAVEATS = {"gharraf": "Plug-in conditional means, which are inconsistent."}
+
+
+def _chosen(methods: Any, options: Any) -> dict[str, dict[str, Any]]:
+    """Each method, with its options, checked before any work is done."""
+    methods = list(METHODS) if methods is None else [methods] if isinstance(methods, str) else methods
+    if not isinstance(methods, Sequence) or not methods:
+        raise OptionError(f"methods must be a list of one or more of: {', '.join(METHODS)}.")
+    options = {} if options is None else options
+    if not isinstance(options, Mapping) or not all(isinstance(own, Mapping) for own in options.values()):
+        raise OptionError("options must map a method to its own, as in options={'bayes': {'draws': 2000}}.")
+    if unused := [name for name in options if name not in methods]:
+        raise OptionError(f"options names {unused[0]!r}, which is not among the methods compared.")
+    for method in methods:
+        find(method, "run", options.get(method, {}) if isinstance(method, str) else {})
+    return {method: dict(options.get(method, {})) for method in methods}
+
+
+def _note(fit: Fit) -> str:
+    if not fit.converged:
+        return fit.message
+    flags = {"Negative": list(fit.details.get("negative", ())), "On the boundary": fit.boundary}
+    notes = [f"{label}: {', '.join(names)}." for label, names in flags.items() if names]
+    if fit.method == "bayes":
+        return " ".join(["Posterior means.", *fit.result.notes[1:]])
+    return " ".join([*notes, _CAVEATS.get(fit.method, "")]).strip()
+
+
+def compare(
+    formula: str,
+    data: Any,
+    methods: Sequence[str] | None = None,
+    *,
+    engine: str = "auto",
+    weights: Any = None,
+    relationship: Mapping[str, Any] | None = None,
+    residual: str | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+) -> pd.DataFrame:
+    """One row for each method: a column for each component, then `loglik`, `status` and `note`.
+
+    A method that does not apply has the status "not_applicable", and its reason as the note. If none applies, the
+    first one's error is raised. `options` maps a method to its own; the other arguments are those of `vcjax.fit`.
+    """
+    chosen = _chosen(methods, options)
+    settings.key_data(seed)
+    design = make_design(formula, data, weights, relationship, residual)
+    if not design.responses:
+        raise FormulaError("The formula has no response. Write it as in 'y ~ x + (1 | g)'.")
+    names = assemble.from_design(design).names
+    rows, refusals = [], list[VcjaxError]()
+    for method, own in chosen.items():
+        try:
+            fit = fit_design(design, method, engine, seed, progress, own)
+        except (ModelError, TooLargeError) as error:
+            refusals.append(error.with_traceback(None))
+            rows.append([*[np.nan] * (len(names) + 1), _NOT_APPLICABLE, str(error)])
+        else:
+            rows.append([*fit.theta, np.nan if fit.loglik is None else fit.loglik, fit.status, _note(fit)])
+    if len(refusals) == len(chosen):
+        raise refusals[0]
+    columns = [f"{name} (component)" if name in _OWN else name for name in names]
+    return pd.DataFrame(rows, index=pd.Index(chosen, name="method"), columns=[*columns, *_OWN])
+
+
+def summary(formula: str, table: pd.DataFrame) -> Summary:
+    fitted = table[table["status"] != _NOT_APPLICABLE].drop(columns="note")
+    fitted["loglik"] = ["" if np.isnan(value) else f"{value:.4f}" for value in fitted["loglik"]]
+    notes = [
+        f"{method}{' does not apply.' if row['status'] == _NOT_APPLICABLE else ':'} {row['note']}"
+        for method, row in table.sort_values("status", key=lambda s: s == _NOT_APPLICABLE, kind="stable").iterrows()
+        if row["note"]
+    ]
+    return Summary.of([table_section(f"Variance components of {formula}", fitted)], notes)
+
+
+def as_dict(formula: str, table: pd.DataFrame) -> dict[str, Any]:
+    methods = [
+        {
+            "method": method,
+            "status": row["status"],
+            "loglik": row["loglik"],
+            "components": None
+            if row["status"] == _NOT_APPLICABLE
+            else [{"name": name, "estimate": value} for name, value in row.drop(_OWN).items()],
+            "note": row["note"] or None,
+        }
+        for method, row in table.iterrows()
+    ]
+    return plain({"format": FORMAT, "formula": formula, "methods": methods})

@@ -1,0 +1,95 @@
+"""The table that `fit_many` fills in, one row for each response."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcjax.api.fit import Fit
+from vcjax.errors import FormulaError
+from vcjax.optimise.batch import Found
+from vcjax.status import Status
+
+_OWN = ("loglik", "status", "n_obs", "iterations", "boundary", "message")
+_TRUSTED = (Status.CONVERGED, Status.ZERO_RESIDUAL, Status.MAX_ITERATIONS, Status.STALLED)
+
+
+def _root(variances: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+class ManyTable:
+    """`full` says whether the method gives a batch's standard errors, fixed effects and boundary."""
+
+    def __init__(self, index: pd.Index, names: Sequence[str], fixed: Sequence[str], full: bool) -> None:
+        if taken := [name for name in names if name in _OWN]:
+            raise FormulaError(
+                f"The component {taken[0]} would share its name with a column of the results. "
+                f"Rename the column, or write factor({taken[0]})."
+            )
+        self._index, self._full, count = index, full, len(index)
+        self._columns: dict[str, np.ndarray] = {name: np.full(count, np.nan) for name in (*names, "loglik")}
+        self._columns |= {"status": np.full(count, "", object), "n_obs": np.zeros(count, int)}
+        self._message = np.full(count, "", object)
+        if full:
+            self._columns |= {"iterations": np.zeros(count, int), "boundary": np.full(count, "", object)}
+            for pattern, labels in (("se({})", names), ("beta({})", fixed), ("beta_se({})", fixed)):
+                self._set(pattern, labels, [], np.zeros((0, len(labels))))
+
+    def _set(self, pattern: str, labels: Sequence[str], rows: Any, values: np.ndarray) -> None:
+        for label, column in zip(map(pattern.format, labels), np.atleast_2d(values).T, strict=True):
+            if label not in self._columns:  # such as a contrast that only this response's rows give
+                self._columns[label] = np.full(len(self._index), np.nan)
+            self._columns[label][rows] = column
+
+    def count(self, rows: Any, n_obs: Any) -> None:
+        self._columns["n_obs"][rows] = n_obs
+
+    def any_converged(self) -> bool:
+        return bool(np.any(self._columns["status"] == Status.CONVERGED.label))
+
+    def refuse(self, row: int, status: str, why: str) -> None:
+        self._columns["status"][row], self._message[row] = status, why
+
+    def add_estimates(self, rows: Any, names: Sequence[str], theta: Any, status: np.ndarray, loglik: Any) -> None:
+        self._set("{}", names, rows, theta)
+        self._columns["loglik"][rows] = np.where(status == Status.DEGENERATE, np.nan, loglik)
+        self._columns["status"][rows] = [Status(code).label for code in status.tolist()]
+        self._message[rows] = [Status(code).message if code else "" for code in status.tolist()]
+
+    def add(self, rows: Any, names: Sequence[str], fixed: Sequence[str], found: Found, pinned: np.ndarray) -> None:
+        self.add_estimates(rows, names, found.theta, found.status, found.loglik)
+        if not self._full:
+            return
+        known = np.isin(found.status, _TRUSTED)[:, None] & ~found.boundary & ~pinned
+        self._set("se({})", names, rows, np.where(known, _root(found.variances), np.nan))
+        self._set("beta({})", fixed, rows, found.beta)
+        self._set("beta_se({})", fixed, rows, _root(found.beta_variances))
+        self._columns["iterations"][rows] = found.iterations
+        self._columns["boundary"][rows] = [
+            "; ".join(name for name, flag in zip(names, flags, strict=True) if flag)
+            for flags in found.boundary.tolist()
+        ]
+
+    def add_fit(self, row: int, fit: Fit) -> None:
+        result, effects, nothing = fit.result, fit.result.effects, np.full(len(fit.design.fixed_names), np.nan)
+        found = (
+            result.theta,
+            int(result.status),
+            np.nan if result.loglik is None else result.loglik,
+            result.iterations or 0,
+            result.boundary,
+            np.nan * result.theta if result.covariance is None else np.diag(result.covariance),
+            nothing if effects is None else effects.beta,
+            nothing if effects is None else np.diag(effects.beta_covariance),
+            np.nan,
+        )
+        pinned = np.zeros(len(fit.names), bool) if result.pinned is None else result.pinned
+        self.add([row], fit.names, fit.design.fixed_names, Found(*(np.array([x]) for x in found)), pinned)
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            self._columns | {"message": self._message},
+            index=self._index.set_names("response") if self._index.nlevels == 1 else self._index,
+        )

@@ -1,0 +1,1 @@
+"""The Bayesian estimators: the sampled posterior, and Gharraf's closed forms."""

@@ -1,0 +1,1 @@
+"""Method R (Reverter et al. 1994)."""

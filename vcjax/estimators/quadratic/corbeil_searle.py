@@ -1,0 +1,141 @@
+"""The iteration of Corbeil and Searle (1973) for two random terms, and of Thompson (1969) for one.
+
+With q₀, q₁ and q₂ the values of yᵀPy with no random term, with u, and with u and v, all at a residual variance of one:
+
+    σe² ← q₂ / (n − p)        σv² ← (q₁ − q₂) / tr(P₁Vᵥ)        σu² ← (q₀ − q₂ − σv² tr(P₀Vᵥ)) / tr(P₀Vᵤ)
+
+The traces are slopes of f. It is neither ML nor REML.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.covariance.structures import Diagonal
+from vcjax.engines.base import Engine
+from vcjax.errors import ModelError, OptionError
+from vcjax.estimators.base import Context, Estimate, Result
+from vcjax.estimators.quadratic import moments, options, report
+from vcjax.estimators.quadratic.estimability import require_estimable
+from vcjax.estimators.quadratic.fixed_point import fixed_point
+from vcjax.estimators.stochastic import with_monte_carlo
+from vcjax.likelihood.noise import with_errors
+from vcjax.likelihood.scalars import Prepared, prepare, scalars
+from vcjax.linalg.tools import Array, is_traced
+from vcjax.model import Model
+from vcjax.runtime.compilation import jitted
+from vcjax.status import Status
+
+
+class _Data(NamedTuple):
+    prepared: Prepared
+    q: Array  # q₀
+    traces: Array  # tr(P₀Vᵢ), which for the residual is n − p
+
+
+def _is_exact(theta: Array, data: _Data) -> Array:
+    """Whether the residual variance is lost in the rounding of the sums of squares."""
+    return theta[-1] * data.traces[-1] <= jnp.finfo(theta.dtype).eps ** 0.85 * data.q
+
+
+def _step(theta: Array, data: _Data, u: int) -> tuple[Array, Array]:
+    prepared, traces, v = data.prepared, data.traces, 1 - u
+
+    def at(ratios: Array) -> tuple[Array, Array]:
+        return scalars(prepared, prepared.arrays.covariances(ratios), True)[:2]
+
+    ratios = theta / theta[-1]
+    q = at(ratios)[1]
+    new = jnp.zeros_like(theta).at[-1].set(q / traces[-1])
+    if len(theta) == 3:
+        slopes, without = jax.grad(at, has_aux=True)(ratios.at[v].set(0))
+        new = new.at[v].set((without - q) / slopes[v])
+    new = new.at[u].set((data.q - q - new[:-1] @ traces[:-1]) / traces[u])
+    # Zero is never left once reached, so a step that overshoots it only moves towards it.
+    new = jnp.where(new < 0, theta / 10, new)
+    residual_share = new[-1] * traces[-1] / traces
+    eps = jnp.finfo(theta.dtype).eps
+    vanished = (theta == 0) | ((new < theta) & (new < eps**0.55 * residual_share))
+    scale = jnp.where(_is_exact(new, data), jnp.inf, new + eps**0.25 * residual_share)  # nothing more can be learnt
+    return jnp.where(vanished, 0, new), scale
+
+
+def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, Array, Array]:
+    k = sum(structure.count for structure in arrays.structures)
+    _, expanded, base = moments.at_origin(arrays, engine)
+    prepared = prepare(arrays, engine)
+    at_zero = prepared._replace(engine=expanded)
+    origin = jnp.zeros(k).at[-1].set(1)
+    traces, q = jax.grad(lambda theta: scalars(at_zero, arrays.covariances(theta), True)[:2], has_aux=True)(origin)
+    found = moments.moments(lax.stop_gradient(at_zero), base, moments.directions_along(arrays, jnp.eye(k)), k, True)
+    singular = moments.regular_inverse(found.absorbed, found.scale)[1]
+    start, data = jnp.ones(k) if start is None else start, _Data(prepared, q, traces)
+    theta, status, steps = fixed_point(
+        lambda theta, data: _step(theta, data, u),
+        start / start[-1] * q / traces[-1],
+        data,
+        jnp.where(singular, 0, max_iter),
+    )
+    exact = (q <= 0) | _is_exact(theta, data)
+    status = jnp.select([singular, exact], [Status.NOT_IDENTIFIABLE, Status.DEGENERATE], status).astype(jnp.int32)
+    return jnp.where(singular, jnp.nan, theta), status, steps
+
+
+@jitted("u")
+def _with_errors(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, ...]:
+    """`_solve`, and then the Monte-Carlo errors of its estimates or None."""
+    out, errors = with_errors(lambda engine: _solve(arrays, engine, start, max_iter, u), engine)
+    return *out, errors
+
+
+def _main_term(model: Model) -> int:
+    """Which component is u: the one with fewer levels, since an interaction has more than its main effect."""
+    arrays, instead = model.arrays, "Use method='minque' or method='reml'."
+    if arrays.residual is None or not arrays.residual.is_scalar:
+        raise ModelError(f"corbeil-searle needs independent residuals with one variance. {instead}")
+    if len(model.names) not in (2, 3) or not all(isinstance(term.structure, Diagonal) for term in arrays.terms):
+        raise ModelError(
+            "corbeil-searle is for one random factor, alone or with its interaction, as in "
+            f"'y ~ b + (1 | a) + (1 | a:b)'; this model has {', '.join(model.names)}. {instead}"
+        )
+    return int(np.argmin(model.n_levels))
+
+
+def _iterate(model: Model, start: Any, max_iter: Any) -> tuple[Array, ...]:
+    u = _main_term(model)
+    if start is not None:
+        start = options.by_component(start, model.names, np.ones(len(model.names)), "start")
+        if not is_traced(start) and np.any(start <= 0):
+            raise OptionError("start must be positive: the iteration never leaves a variance of zero.")
+    return _with_errors(model.arrays, model.engine, start, np.int32(options.limit(max_iter, "max_iter", 1)), u=u)
+
+
+def estimate(model: Model, method: str, *, start: Any = None, max_iter: int = 20_000) -> Estimate:
+    theta, status, steps, errors = _iterate(model, start, max_iter)
+    found = report.as_estimate(model, theta, status, steps, False)
+    return replace(found, mc_error=errors) if model.engine.stochastic else found
+
+
+def run(model: Model, method: str, context: Context, *, start: Any = None, max_iter: int = 20_000) -> Result:
+    theta, code, steps, errors = jax.device_get(_iterate(model, start, max_iter))
+    if code == Status.NOT_IDENTIFIABLE:
+        require_estimable(model)
+    context.progress(f"{steps} iterations")
+    u, names = _main_term(model), model.names
+    if len(names) == 2:
+        notes = ["With one random term this is Thompson's (1969) iteration."]
+    else:
+        notes = [f"{names[u]} is taken as the main effect, and fitted before {names[1 - u]}."]
+    notes.append("The method gives no standard errors for the components.")
+    if zero := [name for name, value in zip(names, theta, strict=True) if value == 0]:
+        notes.append(
+            f"The boundary rule was used for {', '.join(zero)}: the iteration drove it to zero or below, so it is held "
+            "at zero and the other equations are solved without it."
+        )
+    result = report.as_result(model, theta, Status(int(code)), False, None, notes, {}, int(steps))
+    return with_monte_carlo(result, errors, names, context.seed) if model.engine.stochastic else result

@@ -1,0 +1,168 @@
+"""A mixed-model formula split into responses, fixed terms, offsets and random terms."""
+
+import difflib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+from vcjax.design.table import Table
+from vcjax.errors import FormulaError, TooLargeError
+from vcjax.formula.algebra import TermList, expand, summands
+from vcjax.formula.syntax import Node, parse
+
+MAX_RANDOM_TERMS = 1_000
+
+_CONSTANTS = {"T": ("logical", "TRUE"), "F": ("logical", "FALSE"), "pi": ("pi", "pi")}
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One bar term with one grouping; `(1 | a/b)` gives two."""
+
+    text: str
+    structure: str
+    effects: TermList
+    over_time: bool  # the effects are one indicator for each value of a single variable
+    parts: tuple[tuple[Node, ...], ...]  # the crossed grouping variables; joint() has several parts
+
+    @property
+    def name(self) -> str:
+        return ":".join(node.title for node in self.parts[0])
+
+
+@dataclass(frozen=True)
+class Formula:
+    responses: dict[str, Node]
+    fixed: TermList
+    offsets: tuple[Node, ...]
+    random: tuple[RandomTerm, ...]
+
+
+def read_formula(text: str, table: Table, structures: Collection[str]) -> Formula:
+    if not isinstance(text, str):
+        raise FormulaError(f'The formula must be text such as "y ~ x + (1 | g)", not {type(text).__name__}.')
+    tree = parse(text)
+    if tree.is_chain("~") and len(tree.args) > 2:
+        raise tree.args[2].error("A formula has only one ~.")
+    if not (tree.is_chain("~") or (tree.kind == "prefix" and tree.value == "~")):
+        raise tree.error("The formula needs a ~ between the response and the terms, as in y ~ x + (1 | g).")
+    *left, right = bind_names(tree, table).args
+    responses = _responses(left[0].unwrapped()) if left else {}
+
+    fixed, offsets = [], []
+    random: list[RandomTerm] = []
+    for added, node in _flatten(right):
+        bar = _bar(node, structures)
+        if (bar or node.is_call("offset")) and not added:
+            raise node.error("A random term or an offset cannot be subtracted.")
+        if bar:
+            random.extend(_random_terms(*bar))
+            if len(random) > MAX_RANDOM_TERMS:
+                raise TooLargeError(f"The formula has more than {MAX_RANDOM_TERMS:,} random terms.")
+        elif node.is_call("offset"):
+            if len(node.args) != 1:
+                raise node.error("offset() takes one argument.")
+            offsets.append(node.args[0])
+        else:
+            fixed.append((added, node))
+
+    on_left = {name for node in responses.values() for name in node.names()}
+    terms = expand(fixed, [Node("name", name, source=text) for name in table.names if name not in on_left])
+    for node in terms.variables:
+        if node in responses.values():
+            raise node.error(f"{node.title} is the response, so it cannot also be a predictor.")
+    return Formula(responses, terms, tuple(dict.fromkeys(offsets)), tuple(random))
+
+
+def bind_names(node: Node, table: Table, in_call: bool = False) -> Node:
+    """Replace each name by the table's own spelling of it."""
+    if node.kind == "name":
+        if in_call and node.value in _CONSTANTS and table.find(node.value) is None:
+            kind, value = _CONSTANTS[node.value]
+            return replace(node, kind=kind, value=value)
+        if (name := table.find(node.value)) is None:
+            raise node.error(table.not_found(node.value))
+        return replace(node, value=name)
+    if not node.args:
+        return node
+    in_call = (in_call or node.kind == "call") and not node.is_chain("|", "||")
+    return replace(node, args=tuple(bind_names(arg, table, in_call) for arg in node.args))
+
+
+def check_structure(node: Node, structures: Collection[str]) -> None:
+    if node.value not in structures:
+        nearest = difflib.get_close_matches(node.value.lower(), list(structures), n=1)
+        hint = f" Did you mean {nearest[0]}?" if nearest else ""
+        raise node.error(f"Unknown covariance structure {node.value!r}.{hint} Choose from {', '.join(structures)}.")
+
+
+def groupings(node: Node) -> tuple[tuple[Node, ...], ...]:
+    """What follows a bar, as lists of crossed variables: `a/b` gives (a,) and (a, b)."""
+    found = expand([(True, node)])
+    if not found.terms or not found.intercept:
+        raise node.error("A grouping column must follow the bar, as in (1 | g).")
+    return found.terms
+
+
+def _responses(left: Node) -> dict[str, Node]:
+    if not left.is_call("cbind"):
+        return {left.title: left}
+    responses = {key or arg.title: arg for key, arg in zip(left.marks, left.args, strict=True)}
+    if not responses or len(responses) < len(left.args):
+        raise left.error("cbind() needs responses that differ, as in cbind(y1, y2).")
+    return responses
+
+
+def _flatten(node: Node) -> Iterator[tuple[bool, Node]]:
+    """The summands, looking through parentheses that only group added terms."""
+    for added, part in summands(node):
+        inner = part.unwrapped()
+        if part.kind == "prefix" and part.value == "+":
+            yield added, part.args[0]
+        elif added and part.kind == "parens" and inner.kind == "chain" and set(inner.marks) == {"+"}:
+            yield from _flatten(inner)
+        else:
+            yield added, inner if inner.kind == "call" else part
+
+
+def _bar(node: Node, structures: Collection[str]) -> tuple[str, Node, str] | None:
+    """The structure, the bar expression and the text of a random term."""
+    if node.kind == "parens" and (bar := node.unwrapped()).is_chain("|", "||"):
+        return "diag" if bar.marks[0] == "||" else "us", bar, f"({bar})"
+    if node.kind != "call" or node.is_call("I", "offset", "ifelse", "factor", "as.factor", "as.numeric", "as.integer"):
+        return None
+    if node.args and (bar := node.args[0].unwrapped()).is_chain("|", "||"):
+        check_structure(node, structures)
+        if len(node.args) > 1 or (bar.marks[0] == "||" and node.value != "diag"):
+            raise node.error(f"Write {node.value}(effects | group), with a single bar and nothing else.")
+        return node.value, bar, str(node)
+    if node.value in structures:
+        raise node.error(f"{node.value}() needs a grouping, as in {node.value}(time | id).")
+    return None
+
+
+def _random_terms(structure: str, bar: Node, text: str) -> Iterator[RandomTerm]:
+    if len(bar.args) > 2:
+        raise bar.args[2].error("A random term has only one bar.")
+    left, right = bar.args
+    effects = expand([(True, left)])
+    if not effects.terms and not effects.intercept:
+        raise left.error("This random term has no effects. For a random intercept write (1 | g).")
+    single = len(effects.terms) == 1 and len(effects.terms[0]) == 1
+    intercept_written = effects.intercept and left.unwrapped().kind == "chain"
+    over_time = structure not in ("us", "diag") and single and not intercept_written
+    if over_time:
+        effects = replace(effects, intercept=False)
+    for grouping in groupings(right):
+        yield RandomTerm(text, structure, effects, over_time, _parts(grouping))
+
+
+def _parts(grouping: tuple[Node, ...]) -> tuple[tuple[Node, ...], ...]:
+    for node in grouping:
+        if node.is_call("ide") and len(node.args) != 1:
+            raise node.error("ide() takes one column, as in (1 | ide(animal)).")
+        if node.is_call("joint"):
+            columns = {arg.value for arg in node.args if arg.kind == "name"}
+            if len(grouping) > 1 or len(columns) < max(2, len(node.args)):
+                raise node.error("joint() stands alone and takes different columns, as in (1 | joint(animal, dam)).")
+            return tuple((arg,) for arg in node.args)
+    return (grouping,)

@@ -1,0 +1,1 @@
+"""Relationships between levels: pedigrees, kernels and genotypes."""

@@ -1,0 +1,30 @@
+"""From what a user passes as `relationship=` to the forms that the model knows."""
+
+from typing import Any
+
+import pandas as pd
+
+from vcjax.errors import DataError
+from vcjax.genetics.genotypes import Genotypes
+from vcjax.genetics.kernel import Kernel, SparseInverse
+from vcjax.genetics.pedigree import Pedigree
+from vcjax.genetics.types import Relationship
+
+
+def resolve(obj: Any) -> Relationship:
+    """Check a relationship. Its labels are int64 if they were given as whole numbers, and otherwise text."""
+    if isinstance(obj, Relationship):
+        return obj
+    if isinstance(obj, pd.DataFrame):
+        obj = Kernel(obj)
+    if isinstance(obj, Pedigree | Genotypes | Kernel | SparseInverse):
+        return obj._relationship
+    if hasattr(obj, "shape") or isinstance(obj, list | tuple):
+        raise DataError(
+            "A relationship is matched to the data by label, and this one has no row labels. Pass "
+            "vcjax.Kernel(matrix, labels), vcjax.SparseInverse(matrix, labels) or vcjax.Pedigree(table)."
+        )
+    raise DataError(
+        "A relationship must be a Pedigree, Genotypes, a Kernel, a SparseInverse or a labelled square DataFrame, "
+        f"not {type(obj).__name__}."
+    )

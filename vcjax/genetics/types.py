@@ -1,0 +1,45 @@
+"""The three forms in which a model holds a relationship between levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class DenseRelationship:
+    """A symmetric positive semi-definite covariance between the levels of a term."""
+
+    labels: pd.Index
+    matrix: np.ndarray
+
+
+@dataclass(frozen=True)
+class SparseRelationship:
+    """A positive definite covariance A between levels, held as A⁻¹ (both triangles)."""
+
+    labels: pd.Index
+    inverse: sparse.csr_array
+    logdet: float  # log|A|
+    diagonal: np.ndarray | None = None  # of A, where it is known
+    # Of a pedigree: each animal's two parents, with −1 for unknown, and its Mendelian sampling variance.
+    parents: np.ndarray | None = None
+    mendelian: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class GenotypeRelationship:
+    """K = Σ zzᵀ over markers, where z = (count − mean) × scale, and z = 0 for a missing call.
+
+    A marker's calls take B bytes. Bits 2j and 2j + 1 of byte b hold individual jB + b: the count, or 3 for missing.
+    """
+
+    labels: pd.Index
+    packed: np.ndarray  # (markers, B) uint8
+    mean: np.ndarray
+    scale: np.ndarray
+    divisor: float  # what the sum over markers was divided by, which `scale` includes
+
+
+Relationship = DenseRelationship | SparseRelationship | GenotypeRelationship

@@ -1,0 +1,21 @@
+"""Array types. Shapes are written with jaxtyping, as in `Float[Array, "levels k"]`, and are not checked at run time.
+
+The axes have the same names everywhere: `rows` of the data, `p` fixed effects, `levels` of a term with `k` effects
+each, and `components` of θ.
+"""
+
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+# Constants stay on the host as NumPy arrays until a compiled program needs them.
+Array: TypeAlias = jax.Array | np.ndarray
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Theta: TypeAlias = Float[Array, " components"]  # θ, or a gradient or a step in it
+ThetaMask: TypeAlias = Bool[Array, " components"]
+ThetaMatrix: TypeAlias = Float[Array, "components components"]  # an information or a covariance matrix of θ

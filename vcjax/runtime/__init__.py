@@ -1,0 +1,1 @@
+"""What surrounds the arithmetic: compiling, caches, the memory budget and progress."""

@@ -1,0 +1,320 @@
+"""Saved fits: a zip archive of `fit.json` and NumPy arrays. docs/prediction.md describes the format.
+
+Every field is named here, so that the classes in memory can change while version 1 still opens.
+"""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vcjax import __version__
+from vcjax.api.fit import Fit
+from vcjax.covariance.assemble import design_structures
+from vcjax.covariance.structures import STRUCTURES
+from vcjax.design.factors import level_labels
+from vcjax.design.recipe import Recipe
+from vcjax.design.types import Design, RandomDesign, ResidualDesign
+from vcjax.engines.iterative.plan import Settings
+from vcjax.errors import FileError, OptionError, TooLargeError, VcjaxError
+from vcjax.estimators.base import Result
+from vcjax.files.write import atomic_write
+from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, Relationship, SparseRelationship
+from vcjax.inference.freedom import CHOICES
+from vcjax.likelihood.effects import Effects
+from vcjax.runtime import memory
+from vcjax.status import Status
+from vcjax.storage.encoding import ARRAY_KINDS, Encoder, decode
+
+KIND, VERSION = "vcjax fit", 1
+_MANIFEST = "fit.json"
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, VcjaxError),
+    *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError),
+)
+
+
+def _relationship_fields(related: Relationship) -> dict[str, Any]:
+    if isinstance(related, DenseRelationship):
+        return {"labels": related.labels, "matrix": related.matrix}
+    if isinstance(related, GenotypeRelationship):
+        scaling = {"mean": related.mean, "scale": related.scale, "divisor": related.divisor}
+        return {"labels": related.labels, "packed": related.packed} | scaling
+    inverse, pedigree = related.inverse, {"parents": related.parents, "mendelian": related.mendelian}
+    rows = {"values": inverse.data, "columns": inverse.indices, "row_starts": inverse.indptr}
+    return {"labels": related.labels, "logdet": related.logdet, "diagonal": related.diagonal} | rows | pedigree
+
+
+def _design_fields(design: Design) -> dict[str, Any]:
+    shared = {id(term.relationship): term.relationship for term in design.terms if term.relationship is not None}
+    terms = [
+        {
+            "name": term.name,
+            "structure": term.structure,
+            "columns": list(term.columns),
+            "positions": term.positions,
+            "index": term.index,
+            "values": term.values,
+            "levels": term.levels if term.levels.dtype == np.int64 else level_labels(term.levels),
+            "relationship": None if term.relationship is None else list(shared).index(id(term.relationship)),
+        }
+        for term in design.terms
+    ]
+    residual = design.residual and {
+        "structure": design.residual.structure,
+        "columns": list(design.residual.columns),
+        "positions": design.residual.positions,
+        "column": design.residual.column,
+        "block": design.residual.block,
+    }
+    return {
+        "formula": design.formula,
+        "responses": list(design.responses),
+        "y": design.y,
+        "offset": design.offset,
+        "weights": design.weights,
+        "X": design.X,
+        "triangle": design.triangle,
+        "fixed_names": list(design.fixed_names),
+        "fixed_terms": list(design.fixed_terms),
+        "aliased": list(design.aliased),
+        "terms": terms,
+        "relationships": [_relationship_fields(related) for related in shared.values()],
+        "residual": residual,
+        "source_rows": design.source_rows,
+        "trait": design.trait,
+        "table_index": design.table_index,
+        "n_dropped": design.n_dropped,
+    }
+
+
+def _result_fields(result: Result) -> dict[str, Any]:
+    effects = result.effects
+    return {
+        "theta": result.theta,
+        "status": result.status.label,
+        "boundary": result.boundary,
+        "covariance": result.covariance,
+        "beta": effects and effects.beta,
+        "beta_covariance": effects and effects.beta_covariance,
+        "random": effects and list(effects.random),
+        "loglik": result.loglik,
+        "pinned": result.pinned,
+        "algorithm": result.algorithm,
+        "iterations": result.iterations,
+        "log": result.log,
+        "notes": result.notes,
+        "details": result.details,
+    }
+
+
+def _check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"Expected the name of a file, and got {type(path).__name__}.")
+
+
+def save(fit: Fit, path: Any, inputs: Iterable[Any] = ()) -> None:
+    _check_path(path)
+    encoder = Encoder()
+    how: dict[str, Any] = {"method": fit.method, "engine": fit.engine, "df": fit.requested_df, "names": list(fit.names)}
+    how |= {"seed": fit.settings.seed, "probes": fit.settings.probes}
+    sections = {"fit": how | {"options": fit.options}, "design": _design_fields(fit.design)}
+    sections["result"] = _result_fields(fit.result)
+    manifest = {"kind": KIND, "version": VERSION, "written_by": __version__, "recipe": fit.design.recipe.to_json()}
+    for name, fields in sections.items():
+        manifest[name] = {key: encoder.value(value) for key, value in fields.items()}
+    with (
+        atomic_write(path, inputs) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        with archive.open(_MANIFEST, "w", force_zip64=True) as member:
+            member.write(json.dumps(manifest, allow_nan=False).encode())
+        for number, values in enumerate(encoder.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, values, version=(2, 0), allow_pickle=False)
+
+
+def _expect(condition: Any, what: str) -> None:
+    if not condition:
+        raise ValueError(f"{what} is inconsistent")
+
+
+def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
+    name = f"arrays/{int(number)}.npy"
+    with archive.open(name) as member:  # the header must promise exactly what the archive holds
+        _expect(np.lib.format.read_magic(member) == (2, 0), name)
+        shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+        _expect(dtype.kind in ARRAY_KINDS and dtype.itemsize and size == archive.getinfo(name).file_size, name)
+    with archive.open(name) as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _array(fields: Any, key: Any, kinds: str, shape: tuple, below: int | None = None, optional: bool = False) -> Any:
+    """An array of this shape, where None is any length. Indices are checked, because the engines trust them."""
+    values = fields[key]
+    if values is None and optional:
+        return None
+    _expect(isinstance(values, np.ndarray) and values.dtype.kind in kinds and values.ndim == len(shape), key)
+    _expect(all(wanted in (None, length) for wanted, length in zip(shape, values.shape, strict=True)), key)
+    _expect(below is None or (values.min(initial=0) >= 0 and values.max(initial=-1) < below), key)
+    return values
+
+
+def _texts(fields: dict[str, Any], key: str) -> tuple[str, ...]:
+    _expect(isinstance(fields[key], list) and all(isinstance(item, str) for item in fields[key]), key)
+    return tuple(fields[key])
+
+
+def _structure(fields: dict[str, Any]) -> tuple[str, tuple[str, ...], np.ndarray]:
+    name, columns = fields["structure"], _texts(fields, "columns")
+    if name not in STRUCTURES:
+        raise FileError(
+            f"The saved fit uses the covariance structure {name!r}, which is not defined here. A saved fit holds no "
+            "code: define or import that vcjax.Structure before loading it."
+        )
+    return name, columns, _array(fields, "positions", "fi", (len(columns),))
+
+
+def _relationship(fields: dict[str, Any]) -> Relationship:
+    labels, n = fields["labels"], len(fields["labels"])
+    if "matrix" in fields:
+        return DenseRelationship(labels, _array(fields, "matrix", "f", (n, n)))
+    if "packed" in fields:
+        packed = _array(fields, "packed", "u", (None, None))
+        _expect(packed.dtype == np.uint8 and 4 * packed.shape[1] >= n, "packed")
+        mean, scale = (_array(fields, key, "f", (len(packed),)) for key in ("mean", "scale"))
+        return GenotypeRelationship(labels, packed, mean, scale, float(fields["divisor"]))
+    inverse = sparse.csr_array((fields["values"], fields["columns"], fields["row_starts"]), shape=(n, n))
+    inverse.check_format(full_check=True)
+    diagonal, mendelian = (_array(fields, key, "f", (n,), optional=True) for key in ("diagonal", "mendelian"))
+    parents = _array(fields, "parents", "i", (n, 2), optional=True)
+    _expect(parents is None or np.all((parents >= -1) & (parents < n)), "parents")
+    return SparseRelationship(labels, inverse, float(fields["logdet"]), diagonal, parents, mendelian)
+
+
+def _term(fields: dict[str, Any], rows: int, relationships: list[Any]) -> RandomDesign:
+    structure, columns, positions = _structure(fields)
+    levels, related = (
+        fields["levels"],
+        None if fields["relationship"] is None else relationships[fields["relationship"]],
+    )
+    _expect(isinstance(levels, pd.Index) and (related is None or len(related.labels) == len(levels)), "levels")
+    index = _array(fields, "index", "i", (rows, None), len(levels))
+    values = _array(fields, "values", "f", (*index.shape, len(columns)))
+    return RandomDesign(str(fields["name"]), structure, columns, positions, index, values, levels, related)
+
+
+def _residual(fields: dict[str, Any], rows: int) -> ResidualDesign:
+    structure, columns, positions = _structure(fields)
+    column = _array(fields, "column", "i", (rows,), len(columns))
+    return ResidualDesign(structure, columns, positions, column, _array(fields, "block", "i", (rows,), rows, True))
+
+
+def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
+    y, names, responses = _array(fields, "y", "f", (None,)), _texts(fields, "fixed_names"), _texts(fields, "responses")
+    rows, p, relationships = len(y), len(names), [_relationship(item) for item in fields["relationships"]]
+    terms = tuple(_term(item, rows, relationships) for item in fields["terms"])
+    _expect(isinstance(fields["table_index"], pd.Index), "table_index")
+    _expect(recipe.responses == responses and sum(len(found.kept) for found in recipe.aliasing) == p, "recipe")
+    for term, own in zip(terms, recipe.random, strict=True):
+        width = (own.layout.intercept + sum(own.layout.widths())) * len(own.parts) * len(responses)
+        _expect(term.values.shape[1:] == (len(own.parts), width), "recipe")
+    return Design(
+        formula=str(fields["formula"]),
+        responses=responses,
+        y=y,
+        offset=_array(fields, "offset", "f", (rows,), optional=True),
+        weights=_array(fields, "weights", "f", (rows,), optional=True),
+        X=_array(fields, "X", "f", (rows, p)),
+        triangle=_array(fields, "triangle", "f", (p, p)),
+        fixed_names=names,
+        fixed_terms=_texts(fields, "fixed_terms"),
+        aliased=_texts(fields, "aliased"),
+        terms=terms,
+        residual=None if fields["residual"] is None else _residual(fields["residual"], rows),
+        source_rows=_array(fields, "source_rows", "i", (rows,), len(fields["table_index"])),
+        trait=_array(fields, "trait", "i", (rows,), len(responses)),
+        table_index=fields["table_index"],
+        n_dropped=int(fields["n_dropped"]),
+        recipe=recipe,
+    )
+
+
+def _result(fields: dict[str, Any], design: Design, count: int) -> Result:
+    effects, p = None, len(design.fixed_names)
+    if fields["beta"] is not None:
+        shapes = [(len(term.levels), len(term.columns)) for term in design.terms]
+        random = tuple(_array(fields["random"], i, "f", shape) for i, shape in enumerate(shapes))
+        effects = Effects(_array(fields, "beta", "f", (p,)), _array(fields, "beta_covariance", "f", (p, p)), random)
+    return Result(
+        theta=_array(fields, "theta", "f", (count,)),
+        status=Status[fields["status"].upper()],
+        boundary=_array(fields, "boundary", "b", (count,)),
+        covariance=_array(fields, "covariance", "f", (count, count), optional=True),
+        effects=effects,
+        loglik=None if fields["loglik"] is None else float(fields["loglik"]),
+        pinned=_array(fields, "pinned", "b", (count,), optional=True),
+        algorithm=None if fields["algorithm"] is None else str(fields["algorithm"]),
+        iterations=None if fields["iterations"] is None else int(fields["iterations"]),
+        log=[dict(row) for row in fields["log"]],
+        notes=list(_texts(fields, "notes")),
+        details=dict(fields["details"]),
+    )
+
+
+def _read(archive: zipfile.ZipFile, path: Any) -> Fit:
+    memory.require(sum(item.file_size for item in archive.infolist()), f"Loading {path}", "")
+    manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+    if not isinstance(manifest, dict) or manifest.get("kind") != KIND:
+        raise FileError(f"{path} is not a saved vcjax fit. Write one with fit.save or vcjax fit --save.")
+    _expect(isinstance(manifest["version"], int) and manifest["version"] >= 1, "version")
+    if manifest["version"] > VERSION:
+        raise FileError(
+            f"{path} has format version {manifest['version']}, which is newer than this vcjax ({__version__}) reads: "
+            f"up to version {VERSION}. Upgrade vcjax."
+        )
+    arrays: dict[int, np.ndarray] = {}
+
+    def array(number: int) -> np.ndarray:
+        _expect(number not in arrays, "arrays")
+        return arrays.setdefault(number, _read_array(archive, number))
+
+    how, fields, found = (
+        {key: decode(value, array) for key, value in manifest[name].items()} for name in ("fit", "design", "result")
+    )
+    design, names = _design(fields, Recipe.from_json(manifest["recipe"])), _texts(how, "names")
+    if len(names) != sum(structure.count for structure in design_structures(design)):
+        raise FileError(f"{path} does not have the components that its covariance structures now define.")
+    _expect(how["df"] in CHOICES, "df")
+    result = _result(found, design, len(names))
+    settings = Settings(how["seed"], how["probes"])
+    settings.check()
+    method, engine, options = str(how["method"]), str(how["engine"]), dict(how["options"])
+    return Fit(design, method, names, engine, result, options, df=how["df"], settings=settings)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+    _check_path(path)
+    try:
+        file = open(os.path.expanduser(path), "rb")  # noqa: SIM115
+    except (OSError, ValueError) as error:
+        raise FileError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    with file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise FileError(f"{path} is not a saved vcjax fit. Write one with fit.save or vcjax fit --save.")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, path)
+        except (FileError, TooLargeError):
+            raise
+        except _DAMAGE as error:
+            raise FileError(f"The saved fit {path} is truncated or damaged. Copy it again, or refit.") from error
