@@ -16,36 +16,12 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from vcjax.linalg.tools import Array, pytree, static
+from vcjax.runtime import options as effort
 from vcjax.runtime import trace_cache
 
 T = TypeVar("T")
 _ARRAYS = (np.ndarray, jax.Array, jax.ShapeDtypeStruct)
 _SMALL = 200_000  # array elements in all arguments, up to which compiling costs more than running
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
-# The library that XLA calls is fast at matrix products, but several times slower than XLA's own code at long thin sums.
-_LARGE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-# The older code generator compiles in half the time, the more so with each long sum as one loop and not three or four.
-# Its code is as quick, except that scatters take up to twice as long.
-_LEAN = _LARGE | {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
-
-
-@functools.cache
-def _knows_options() -> bool:
-    """The options belong to XLA's CPU compiler, and a later release may drop them."""
-    try:
-        jax.jit(lambda: (), compiler_options=_LEAN).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
 
 
 def _is_outermost() -> bool:
@@ -74,22 +50,35 @@ class Program(Generic[T]):
         self, function: Callable[..., T], *static_names: str, lean: bool = False, runs_long: bool = False
     ) -> None:
         self._function, self._static_names, self._runs_long = function, static_names, runs_long
-        self._usual, self._quick, self._large = (
-            jax.jit(function, static_argnames=static_names, compiler_options=options)
-            for options in (None, _QUICK, _LEAN if lean else _LARGE)
-        )
+        self._usual, self._lean = jax.jit(function, static_argnames=static_names), lean
+
+    def _with(self, options: effort.Options) -> Any:
+        return jax.jit(self._function, static_argnames=self._static_names, compiler_options=effort.accepted(options))
+
+    @functools.cached_property
+    def _quick(self) -> Any:
+        return self._with(effort.QUICK)
+
+    @functools.cached_property
+    def _large(self) -> Any:
+        return self._with(effort.LEAN if self._lean else effort.FULL)
 
     def _variant(self, args: Any) -> Any:
-        if not _is_outermost() or not _knows_options():
+        if not _is_outermost() or jax.default_backend() != "cpu":
             return self._usual
         return self._large if self._runs_long or not is_small(args) else self._quick
 
     def __call__(self, *args: Any, **options: Any) -> T:
         variant = self._variant((args, options))
-        if variant is self._quick and trace_cache.folder and trace_cache.can_name(self._function):
+        if (
+            trace_cache.folder
+            and variant is not self._usual
+            and variant is self._quick
+            and trace_cache.can_name(self._function)
+        ):
             given = inspect.signature(self._function).bind(*args, **options).arguments
             statics = {name: given.pop(name) for name in self._static_names if name in given}
-            return trace_cache.call(self._function, given, statics, _QUICK)
+            return trace_cache.call(self._function, given, statics, effort.accepted(effort.QUICK))
         return variant(*args, **options)
 
     def compile_ahead(self, pool: Executor, *args: Any, **options: Any) -> T:
