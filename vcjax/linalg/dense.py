@@ -68,3 +68,8 @@ def _invert_rule(out: tuple[Array, Array], a: Array, _: None, tangents: Tangents
 def invert_known(a: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
     """The inverse and log-determinant of any matrix, given their values."""
     return attach(_invert_rule, known, a)
+
+
+def general_inverse(a: Array) -> Array:
+    """The inverse of a small square matrix that need not be symmetric."""
+    return invert_known(a, lapack.lu_inverse(a))[0]

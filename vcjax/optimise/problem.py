@@ -1,7 +1,7 @@
 """Maximum likelihood for one model, in stages that can run as one traced program or be called one by one."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import lax
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
-from vcjax.likelihood.derivatives import Evaluation, evaluate, information
+from vcjax.likelihood.derivatives import Evaluation, evaluate, information, jacobian
 from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import Prepared, Standardised, deviance, prepare, standardise
 from vcjax.linalg import dense, lapack
+from vcjax.linalg.roots import implicit_root
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop
@@ -117,19 +118,17 @@ def covariance_at(prepared: Prepared, setup: Setup, face: Face, gradient: Array,
     return forward @ face.covariance(gradient, 2 * information(face.theta, prepared, restricted, kind)) @ forward.T
 
 
-def _root_rule(restricted: bool, move: Array, arrays: Arrays, constants: Any, tangents: Tangents) -> Array:
-    """The move within the face that keeps the score at zero as the data change."""
-    engine, face, converged = constants
-    theta, slope = face.chart(move), jax.jacfwd(face.chart)(move)
+def _score_on_face(restricted: bool, move: Array, arrays: Arrays, constants: tuple[Engine, Face]) -> Array:
+    """The equations that the estimate solves: no score along the face, and no move off it."""
+    engine, face = constants
+    score = jax.grad(lambda move: deviance(face.chart(move), prepare(arrays, engine), restricted))(move)
+    return score + move - face.tangent @ move
 
-    def score(arrays: Arrays) -> Array:
-        return jax.grad(deviance)(theta, prepare(arrays, engine), restricted)
 
-    hessian = slope.T @ (2 * information(theta, prepare(arrays, engine), restricted, "observed")) @ slope
-    if face.singular is not None:
-        hessian += jnp.tensordot(score(arrays), jax.jacfwd(jax.jacfwd(face.chart))(move), 1)
-    inverse = dense.invert(hessian + jnp.eye(len(move)) - face.tangent)[0]
-    return jnp.where(converged, -inverse @ slope.T, jnp.nan) @ tangents.through(score)
+def _inverse_slope(restricted: bool, move: Array, arrays: Arrays, constants: tuple[Engine, Face]) -> Array:
+    """The inverse of their Jacobian. A score from probes is no gradient, so this must not be made symmetric."""
+    score = partial(_score_on_face, restricted, arrays=arrays, constants=constants)
+    return dense.general_inverse(jacobian(score, move, constants[0].hessian_flops(arrays))[1].T)
 
 
 def _deviance_rule(
@@ -161,8 +160,15 @@ def maximise(
     if engine.stochastic:
         out = out._replace(deviance=stochastic_deviance(out.face.theta, prepared, restricted)[0])
     working = setup.coordinates.apply(arrays)
-    constants = lax.stop_gradient((engine, out.face, out.status == Status.CONVERGED))
-    moved = out.face.chart(attach(partial(_root_rule, restricted), jnp.zeros_like(out.theta), working, constants))
+    move = implicit_root(
+        partial(_score_on_face, restricted),
+        jnp.zeros_like(out.theta),
+        working,
+        (engine, out.face),
+        found=out.status == Status.CONVERGED,
+        inverse_jacobian=partial(_inverse_slope, restricted),
+    )
+    moved = out.face.chart(move)
     change = setup.coordinates.forward @ (moved - lax.stop_gradient(moved))
     return out._replace(
         theta=out.theta + change,

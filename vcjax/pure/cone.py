@@ -9,7 +9,7 @@ The way back is a small convex problem, solved by Newton's method and differenti
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from scipy import linalg
 from vcjax.covariance.structures import Structure
 from vcjax.errors import ModelError
 from vcjax.linalg import dense
-from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.roots import implicit_root
 from vcjax.linalg.tools import Array
 
 _MOST_STEPS = 500
@@ -82,12 +82,15 @@ def constrain(structure: Structure, u: Array) -> tuple[Array, Array]:
     shape = _slice(structure)
     x, logdet = u[1:], len(u) * u[0] + np.linalg.slogdet(shape.frame)[1]
 
-    def rule(x: Array, target: Array, _: Any, tangents: Tangents) -> Array:
-        return dense.invert(_barrier(shape, x)[1])[0] @ tangents.plain
+    def equations(x: Array, target: Array, _: None) -> Array:
+        return _barrier(shape, x)[0] - target
+
+    def inverse_hessian(x: Array, target: Array, _: None) -> Array:
+        return dense.invert(_barrier(shape, x)[1])[0]
 
     if len(x):
         target = jnp.sinh(u[1:])
-        x = attach(rule, _solve(shape, lax.stop_gradient(target)), target)
+        x = implicit_root(equations, _solve(shape, lax.stop_gradient(target)), target, inverse_jacobian=inverse_hessian)
         logdet += jnp.sum(jnp.log(jnp.cosh(u[1:]))) - dense.invert(_barrier(shape, x)[1])[1]
     return jnp.exp(u[0]) * (shape.frame @ jnp.append(1, x)), logdet
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,8 +11,7 @@ from jax import lax
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.estimators import gls
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.roots import implicit_root
 from vcjax.linalg.tools import Array
 from vcjax.status import Status
 
@@ -56,21 +54,17 @@ class Procedure:
 
     def follow(self, root: Root, case: Case) -> Array:
         """The root's value, with its derivatives in the data by the implicit function theorem."""
-        constants = lax.stop_gradient((case.engine, case.mask, root.edge, root.status == Status.CONVERGED))
-        return attach(partial(_root_rule, self), root.value, (case.arrays, case.pins), constants)
 
+        def equations(value: Array, data: tuple[Arrays, Array | None], constants: Any) -> Array:
+            (arrays, pins), (engine, mask, edge) = data, constants
+            # On the boundary, the equation of a value is that it stays where it is.
+            inside = jnp.where(edge, lax.stop_gradient(value), value)
+            return jnp.where(edge, value, self.equations(inside, Case(arrays, engine, mask, pins)))
 
-def _root_rule(procedure: Procedure, value: Array, varied: Any, constants: Any, tangents: Tangents) -> Array:
-    engine, mask, edge, found = constants
-
-    def equations(value: Array, varied: Any) -> Array:
-        return jnp.where(edge, 0, procedure.equations(value, Case(varied[0], engine, mask, varied[1])))
-
-    slope = jnp.where(edge | edge[:, None], jnp.eye(len(value)), jax.jacfwd(equations)(value, varied))
-    inverse = dense.invert_known(slope, lapack.lu_inverse(slope))[0]
-    # A variance ratio stays on its bound. A singular covariance matrix moves along the boundary, which is not followed.
-    known = found & (procedure.gives_ratios | ~jnp.any(edge))
-    return jnp.where(known, -inverse, jnp.nan) @ tangents.through(partial(equations, value))
+        # A variance ratio stays on its bound. A singular covariance matrix moves along it, which is not followed.
+        found = (root.status == Status.CONVERGED) & (self.gives_ratios | ~jnp.any(root.edge))
+        constants = case.engine, case.mask, root.edge
+        return implicit_root(equations, root.value, (case.arrays, case.pins), constants, found=found)
 
 
 def root(value: Array, status: Array, edge: Array, evaluations: Array = 0) -> Root:

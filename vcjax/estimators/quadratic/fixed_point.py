@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.roots import implicit_root
 from vcjax.linalg.tools import Array
 from vcjax.status import Status
 
@@ -24,11 +23,6 @@ class _State(NamedTuple):
     length: Array
     iterations: Array
     converged: Array
-
-
-def inverse(a: Array) -> Array:
-    """The differentiable inverse of a small unsymmetric matrix."""
-    return dense.invert_known(a, lapack.lu_inverse(a))[0]
 
 
 def fixed_point(step: Step, start: Array, data: Any, max_iter: Array) -> tuple[Array, Array, Array]:
@@ -59,10 +53,8 @@ def fixed_point(step: Step, start: Array, data: Any, max_iter: Array) -> tuple[A
     failed = ~jnp.all(jnp.isfinite(last.trial))
     status = jnp.select([last.converged, failed], [Status.CONVERGED, Status.NOT_FINITE], Status.MAX_ITERATIONS)
 
-    def rule(x: Array, data: Any, converged: Array, tangents: Tangents) -> Array:
-        slope = jax.jacfwd(lambda x: step(x, data)[0])(x)
-        response = jnp.where(converged, inverse(jnp.eye(len(x)) - slope), jnp.nan)
-        return response @ tangents.through(lambda data: step(x, data)[0])
+    def equations(x: Array, data: Any, _: None) -> Array:
+        return x - step(x, data)[0]
 
-    x = attach(rule, jnp.where(failed, jnp.nan, last.image), data, last.converged)
+    x = implicit_root(equations, jnp.where(failed, jnp.nan, last.image), data, found=last.converged)
     return x, status.astype(jnp.int32), last.iterations

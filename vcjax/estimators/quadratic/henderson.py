@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from vcjax.covariance.arrays import Arrays
-from vcjax.estimators.quadratic.fixed_point import inverse
 from vcjax.estimators.quadratic.projection import Factor, Span, inverse_root, relationship
 from vcjax.likelihood.scalars import standardise
+from vcjax.linalg.dense import general_inverse
 from vcjax.linalg.tools import Array, pytree, static, sum_at
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
@@ -157,7 +157,7 @@ def equate(arrays: Arrays, probe: Array, layout: Layout) -> tuple[Solution, Sequ
     applied = forms.apply(jnp.concatenate([white.y[:, None], probe], axis=1))
     sums = jnp.sum(applied[..., 0] ** 2, axis=1) if layout.method == 3 else applied[..., 0] @ white.y
     sizes = lax.stop_gradient(jnp.array([*(factor.trace for factor in white.factors), white.n_obs]))
-    weights = inverse(expected / sizes)
+    weights = general_inverse(expected / sizes)
     regular = jnp.max(jnp.abs(weights)) < jnp.finfo(sums.dtype).eps ** -0.6
     if layout.method == 3:
         regular &= jnp.all(expected[:, -1] > 0.5)

@@ -1,0 +1,51 @@
+"""The derivative of a root of equations, by the implicit function theorem.
+
+If F(x, a) = 0 defines x as a function of a, then dx = −(∂F/∂x)⁻¹ (∂F/∂a) da. The iteration that found x is never
+differentiated, so it may be a `while_loop` of any length. A maximum is a root of the score, and a fixed point of
+`step` is a root of x − step(x).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from vcjax.linalg import dense
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.types import Array, Flag
+
+
+def implicit_root(
+    equations: Callable[[Float[Array, " m"], Any, Any], Float[Array, " m"]],
+    root: Float[Array, " m"],
+    arguments: Any,
+    constants: Any = None,
+    *,
+    found: Flag | bool = True,
+    inverse_jacobian: Callable[[Float[Array, " m"], Any, Any], Float[Array, "m m"]] | None = None,
+) -> Float[Array, " m"]:
+    """`root` itself, with derivatives of any order in `arguments`.
+
+    Args:
+        equations: F, called as `equations(x, arguments, constants)`. It must get every traced array through these.
+        root: The x at which F is zero, however it was found.
+        arguments: The pytree in which x is differentiated.
+        constants: A pytree that F needs, and in which x is not differentiated.
+        found: Whether `root` is a root. If not, its derivatives are NaN rather than wrong.
+        inverse_jacobian: (∂F/∂x)⁻¹, called like `equations`, where there is a cheaper way than to invert F's Jacobian
+            from autodiff. It is differentiated for second and higher derivatives.
+    """
+
+    def by_autodiff(x: Array, arguments: Any, constants: Any) -> Array:
+        return dense.general_inverse(jax.jacfwd(equations)(x, arguments, constants))
+
+    # The x that the rule receives carries this same rule, which is what makes the higher derivatives right.
+    def rule(x: Array, arguments: Any, held: tuple[Any, Flag], tangents: Tangents) -> Array:
+        constants, found = held
+        inverse = (inverse_jacobian or by_autodiff)(x, arguments, constants)
+        change = tangents.through(lambda arguments: equations(x, arguments, constants))
+        return jnp.where(found, -inverse, jnp.nan) @ change
+
+    return attach(rule, root, arguments, jax.lax.stop_gradient((constants, found)))
