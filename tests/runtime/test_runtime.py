@@ -1,4 +1,4 @@
-"""Compilation, precision, devices and the command's cache."""
+"""Devices, precision, and the reuse of programs by whole fits."""
 
 import io
 import json
@@ -18,8 +18,8 @@ from oracle import Oracle
 
 import vcjax
 from vcjax.api.many_table import ManyTable
-from vcjax.cli import main, runtime
-from vcjax.pure import checks, likelihood
+from vcjax.cli import main
+from vcjax.pure import checks
 
 FORMULA = "~ (1 | g)"
 
@@ -69,7 +69,7 @@ def test_the_command_fits_many(files):
     table = pd.read_csv("out.csv")
     assert (done.exit_code, done.stdout, table.response[2], table.status[3]) == (3, "", "'=t3", "constant")
     assert_allclose(table[["g", "Residual"]][:3], files, rtol=1e-6)
-    jax.config.update("jax_default_device", None)
+    assert jax.default_device.value is None
 
 
 @pytest.mark.parametrize(
@@ -122,55 +122,17 @@ print(out[["g", "Residual"]].to_numpy().tolist())
     assert_allclose(json.loads(done.stdout), np.tile(files, (23, 1)), rtol=1e-6)
 
 
-def test_the_cache_heals_and_survives_being_read_only(tmp_path):
-    code = """
-import os, pathlib, warnings, jax
-from vcjax.cli import runtime
-warnings.simplefilter("ignore")  # as the command does
-runtime.start(None)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-folder, hits = pathlib.Path(os.environ["VCJAX_CACHE_DIR"]), []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-def double(x):
-    return 2 * x
-def cached():
-    jax.clear_caches()
-    hits.clear()
-    assert int(jax.jit(double)(21)) == 42
-    return any(hits)
-assert [cached(), cached()] == [False, True]
-(entry,) = folder.glob("jit_double-*")
-for damaged in (b"", b"rubbish", entry.read_bytes()[:-20]):
-    entry.write_bytes(damaged)
-    assert [cached(), cached()] == [False, True]
-folder.chmod(0o500)
-assert runtime._cache_folder() == folder and cached()
-folder.chmod(0o700)
-entry.unlink()
-entry.mkdir()  # neither readable nor removable, even by root
-assert [cached(), cached()] == [False, False]
-"""
-    assert python(code, VCJAX_CACHE_DIR=str(tmp_path / "cache")).stderr == ""
-
-
-def test_a_cache_folder_that_cannot_be_made_is_done_without(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    for name in (tmp_path / "file", tmp_path / "file" / "below", ""):
-        monkeypatch.setenv("VCJAX_CACHE_DIR", str(name))
-        assert runtime._cache_folder() is None
-
-
-def test_data_of_a_similar_size_is_not_traced_again(monkeypatch):
-    traces, deviance = [], likelihood.deviance
-    monkeypatch.setattr(likelihood, "deviance", lambda *args: traces.append(1) or deviance(*args))
+def test_data_of_a_similar_size_is_not_compiled_again(compilations):
+    jax.clear_caches()  # another test may have compiled it already
     for seed, rows in enumerate((200, 185, 170)):
         design = designs.make("slopes", seed)
         design.data = design.data[:rows]
         model, kept = design.model(), np.s_[:rows, :rows]
         want = Oracle(design.y[:rows], design.X[:rows], lambda t, d=design, k=kept: d.covariance(t)[k], design.theta)
-        assert vcjax.loglik(design.theta, model) == pytest.approx(want.loglik)
-        assert len(traces) <= (seed == 0)  # another test may have traced it already
-        traces.clear()
+        compilations.clear()
+        got = vcjax.loglik(design.theta, model)
+        assert bool(compilations) == (seed == 0)
+        assert float(got) == pytest.approx(want.loglik)
 
 
 def test_float32_warns_once_and_keeps_four_digits():

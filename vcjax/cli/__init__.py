@@ -13,6 +13,7 @@ import click
 from vcjax import __version__
 from vcjax.cli import exits
 from vcjax.errors import TooLargeError, VcjaxError, VcjaxWarning
+from vcjax.runtime import memory
 
 _COMMANDS = ("fit", "fit-many", "compare", "predict")  # each is the function of its name, in the module of its name
 
@@ -39,8 +40,10 @@ class _Group(click.Group):
         except VcjaxError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(exits.TOO_LARGE if isinstance(error, TooLargeError) else exits.BAD_INPUT)
-        except MemoryError:
-            click.echo("Error: The machine ran out of memory. Fit a smaller model, or part of the data.", err=True)
+        except Exception as error:
+            if not memory.ran_out(error):
+                raise
+            click.echo(f"Error: {memory.exhausted()}", err=True)
             ctx.exit(exits.TOO_LARGE)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)

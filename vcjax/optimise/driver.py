@@ -21,7 +21,6 @@ from vcjax.likelihood.scalars import Prepared
 from vcjax.linalg.tools import Array
 from vcjax.optimise import loop, problem
 from vcjax.optimise.algorithms import Algorithm, Point
-from vcjax.runtime import trace_cache
 from vcjax.runtime.compilation import Program, SharingProgram, is_small, jitted, shapes_of
 
 _TURNS = 32  # in one call
@@ -122,8 +121,8 @@ def begin(
     if _is_brief(arrays, engine):
         return set_up(arrays, engine, *settings)
     inputs = jax.device_put((arrays, engine, *settings))
-    # A stochastic engine's arrays may be sharded, which shapes do not show, and the command's cache spares the tracing.
-    if not engine.stochastic and trace_cache.folder is None:
+    # A stochastic engine's arrays may be sharded, which shapes do not show.
+    if not engine.stochastic:
         shapes, tree = jax.tree.flatten(shapes_of(inputs))
         _compile_ahead(tree, tuple(shapes), restricted, algorithm)
     return set_up(*inputs)

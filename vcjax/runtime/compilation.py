@@ -1,34 +1,30 @@
-"""`jax.jit`, with compiler effort that suits the size of the data.
+"""`Program`: `jax.jit`, with compiler effort that suits the size of the data, and a cache on disk.
 
-A small fit spends a hundred times longer compiling than running. The options are passed for each program, so no
-global setting changes, and inside a user's own `jit` the user's settings apply.
+Called directly, a program looks for its machine code in memory, then on disk, and only then traces and compiles.
+Inside a transformation, such as a user's own `jit` or `grad`, it is plain `jax.jit` and the user's settings apply.
 """
 
+import dataclasses
 import functools
 import inspect
+import itertools
 import math
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from vcjax.linalg.tools import Array, pytree, static
-from vcjax.runtime import options as effort
-from vcjax.runtime import trace_cache
+from vcjax.runtime import effort, executable, memory, unstable
+from vcjax.runtime.executable import Executable
 
 T = TypeVar("T")
 _ARRAYS = (np.ndarray, jax.Array, jax.ShapeDtypeStruct)
 _SMALL = 200_000  # array elements in all arguments, up to which compiling costs more than running
-
-
-def _is_outermost() -> bool:
-    """Whether no transformation is under way. Only then can a program have options of its own."""
-    now = get_opaque_trace_state()
-    with jax.core.eval_context():  # which steps outside every transformation
-        return now == get_opaque_trace_state()
+_programs: "weakref.WeakSet[Program[Any]]" = weakref.WeakSet()
+_obtained = itertools.count(1)
 
 
 def is_small(args: Any) -> bool:
@@ -37,72 +33,185 @@ def is_small(args: Any) -> bool:
 
 
 def shapes_of(arrays: T) -> T:
+    """A pytree of JAX arrays, with each replaced by its shape and dtype."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), arrays)
+
+
+def _is_called_directly() -> bool:
+    """Whether we may run machine code of our own: not under a transformation, nor one of JAX's debugging modes."""
+    config: Any = jax.config
+    return unstable.is_outermost() and not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
+
+
+def _make_room() -> None:
+    """Each executable holds hundreds of memory maps, so a long run of different models must let the old ones go."""
+    if next(_obtained) % 8 == 0 and memory.maps_are_crowded():  # counting them takes milliseconds
+        for program in list(_programs):
+            program.cache_clear()
+
+
+def _placement(leaf: Any) -> Any:
+    """The devices that an array was put on by choice, or None if it is free to move."""
+    return leaf.sharding if getattr(leaf, "committed", False) else None
+
+
+def _quick_type(leaf: Any) -> Hashable:
+    """Tells apart all that `_exact_type` does, in a fraction of the time."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype
+    if isinstance(leaf, jax.Array):
+        return leaf.aval, _placement(leaf)
+    return type(leaf) if type(leaf) in (bool, int, float) else _exact_type(leaf)
+
+
+def _exact_type(leaf: Any) -> Hashable:
+    """What a program is specialised to. It is the same for a NumPy array, its copy in JAX, and its shape alone."""
+    abstract = jax.typeof(leaf)
+    return abstract.shape, str(abstract.dtype), abstract.weak_type, _placement(leaf)
+
+
+class _Call(NamedTuple):
+    """A call's arguments, apart from the arrays."""
+
+    tree: Any  # of the positional and keyword arguments, with None for each static one
+    statics: tuple[tuple[int | str, Any], ...]  # by position or keyword
+
+    def arguments(self, leaves: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
+        args, keywords = self.tree.unflatten(leaves)
+        for place, value in self.statics:
+            (args if isinstance(place, int) else keywords)[place] = value
+        return args, keywords
 
 
 class Program(Generic[T]):
     """Like `jax.jit(function, static_argnames=static_names)`.
 
-    On large arguments, a `lean` program has the older code generator. One that `runs_long` is never taken as small.
+    On small arguments it is compiled with the least effort, and on large ones in full.
+
+    Args:
+        function: A pure function of pytrees of arrays.
+        *static_names: The arguments that are part of the program, and not inputs to it. They must be hashable.
+        lean: In place of full effort, optimise lightly. That suits a long program with few scatters.
+        runs_long: Never take the arguments as small. With `lean`, this is for a small program that is run often.
     """
 
     def __init__(
         self, function: Callable[..., T], *static_names: str, lean: bool = False, runs_long: bool = False
     ) -> None:
-        self._function, self._static_names, self._runs_long = function, static_names, runs_long
-        self._usual, self._lean = jax.jit(function, static_argnames=static_names), lean
+        self._function, self._static_names, self._lean, self._runs_long = function, static_names, lean, runs_long
+        self._jitted = jax.jit(function, static_argnames=static_names)
+        parameters = enumerate(inspect.signature(function).parameters.values()) if static_names else ()
+        self._static_positions = [i for i, p in parameters if p.name in static_names and p.kind != p.KEYWORD_ONLY]
+        self._by_quick_type: dict[Hashable, Executable] = {}
+        self._by_exact_type: dict[Hashable, Executable] = {}
+        _programs.add(self)
+        unstable.clear_with_jax(self)
 
-    def _with(self, options: effort.Options) -> Any:
-        return jax.jit(self._function, static_argnames=self._static_names, compiler_options=effort.accepted(options))
+    def cache_clear(self) -> None:
+        """Forget the machine code that is in memory."""
+        self._by_quick_type.clear()
+        self._by_exact_type.clear()
 
-    @functools.cached_property
-    def _quick(self) -> Any:
-        return self._with(effort.QUICK)
+    def __call__(self, *args: Any, **keywords: Any) -> T:
+        if not _is_called_directly():
+            return self._jitted(*args, **keywords)
+        call, leaves = self._split(args, keywords)
+        key = call, unstable.settings(), *map(_quick_type, leaves)
+        try:
+            if (found := self._by_quick_type.get(key)) is None:
+                found = self._by_quick_type[key] = self._obtain(call, leaves, None)
+            return found.run(leaves)
+        except Exception as error:
+            if memory.ran_out(error):
+                raise memory.exhausted() from error
+            raise
 
-    @functools.cached_property
-    def _large(self) -> Any:
-        return self._with(effort.LEAN if self._lean else effort.FULL)
+    def compile_ahead(self, pool: Executor, *args: Any, **keywords: Any) -> T:
+        """Trace now, and let the pool compile. The arguments may be shapes, and the result is.
 
-    def _variant(self, args: Any) -> Any:
-        if not _is_outermost() or jax.default_backend() != "cpu":
-            return self._usual
-        return self._large if self._runs_long or not is_small(args) else self._quick
+        Call the program only once the pool has finished. A failure to compile shows then.
+        """
+        if not _is_called_directly():
+            return self._jitted.eval_shape(*args, **keywords)
+        found = self._obtain(*self._split(args, keywords), pool)
+        shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in found.shapes]
+        return found.tree.unflatten(shapes)
 
-    def __call__(self, *args: Any, **options: Any) -> T:
-        variant = self._variant((args, options))
-        if (
-            trace_cache.folder
-            and variant is not self._usual
-            and variant is self._quick
-            and trace_cache.can_name(self._function)
-        ):
-            given = inspect.signature(self._function).bind(*args, **options).arguments
-            statics = {name: given.pop(name) for name in self._static_names if name in given}
-            return trace_cache.call(self._function, given, statics, effort.accepted(effort.QUICK))
-        return variant(*args, **options)
+    def _split(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[_Call, list[Any]]:
+        positional = list(args)
+        statics: list[tuple[int | str, Any]] = []
+        for position in self._static_positions:
+            if position < len(args):
+                statics.append((position, args[position]))
+                positional[position] = None
+        statics += [(name, keywords.pop(name)) for name in self._static_names if name in keywords]
+        leaves, tree = jax.tree.flatten((positional, keywords))
+        return _Call(tree, tuple(statics)), leaves
 
-    def compile_ahead(self, pool: Executor, *args: Any, **options: Any) -> T:
-        """Trace now, and let the pool compile. The arguments may be shapes, and the result is."""
-        lowered, wide = self._variant((args, options)).lower(*args, **options), jax.enable_x64.value
+    def _options(self, leaves: list[Any], device: Any) -> effort.Options:
+        if device.platform != "cpu" or jax.default_backend() != "cpu":
+            return {}
+        if is_small(leaves) and not self._runs_long:
+            return effort.QUICK
+        return effort.LEAN if self._lean else effort.FULL
 
-        def compile_() -> None:  # a failure shows again when the program is called
-            with jax.enable_x64(wide):
-                lowered.compile()
+    def _obtain(self, call: _Call, leaves: list[Any], pool: Executor | None) -> Executable:
+        """From memory, from disk, or by compiling. If that is left to a pool, the result has shapes but no code."""
+        types = tuple(map(_exact_type, leaves))
+        key = call, unstable.settings(), types
+        if (found := self._by_exact_type.get(key)) is not None:
+            return found
+        _make_room()
+        device = memory.default_device()
+        options = self._options(leaves, device)
+        # A placement has no name, so a program over chosen devices is not kept on disk.
+        entry = executable.find_entry((self._function, call, types, options), device)
+        if entry is not None and (found := entry.load()) is not None:
+            return self._by_exact_type.setdefault(key, found)
+        name = getattr(self._function, "__name__", "program")  # for JAX's logs and profiles
+        lowered, tree = self._lower(call, leaves, name if entry is None else entry.name_to_compile(name))
+        in_float64 = jax.enable_x64.value
 
-        pool.submit(compile_)
-        return shapes_of(lowered.out_info)
+        def finish() -> Executable:
+            with jax.enable_x64(in_float64):  # a pool's thread has settings of its own
+                compiled = self._by_exact_type[key] = executable.compile_lowered(lowered, tree, options)
+            if entry is not None:
+                entry.save(compiled)
+            return compiled
+
+        if pool is None:
+            return finish()
+        pool.submit(finish)
+        return Executable(None, tree, executable.result_shapes(lowered), 0)
+
+    def _lower(self, call: _Call, leaves: list[Any], name: str) -> tuple[jax.stages.Lowered, Any]:
+        """The program from flat arrays to flat arrays, and the tree of its result."""
+        trees = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            args, keywords = call.arguments(leaves)
+            # Through `jit`, so that one trace serves this call and those inside other programs.
+            results, tree = jax.tree.flatten(self._jitted(*args, **keywords))
+            trees.append(tree)
+            return results
+
+        flat.__name__ = name
+        return jax.jit(flat).lower(*leaves), trees[0]
 
 
-def jitted(*static_names: str, lean: bool = False) -> Callable[[Callable[..., T]], Program[T]]:
+def jitted(*static_names: str, lean: bool = False, runs_long: bool = False) -> Callable[[Callable[..., T]], Program[T]]:
     """`Program` as a decorator."""
-    return lambda function: Program(function, *static_names, lean=lean)
+    return lambda function: Program(function, *static_names, lean=lean, runs_long=runs_long)
 
 
-@pytree
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["fresh"], meta_fields=["tree", "sources"])
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Shared:
-    tree: Any = static()
-    sources: tuple[int, ...] = static()  # for each leaf, its place among the inputs and then the fresh arrays
-    fresh: list[Array]
+    """A result, without the arrays that the caller has already."""
+
+    tree: Any
+    sources: tuple[int, ...]  # for each leaf, its place among the inputs and then the fresh arrays
+    fresh: list[jax.Array]
 
     def restore(self, args: Any) -> Any:
         known = jax.tree.leaves(args) + self.fresh
@@ -133,4 +242,5 @@ class SharingProgram(Generic[T]):
         return self._program(args, options=tuple(options.items())).restore(args)
 
     def compile_ahead(self, pool: Executor, *args: Any, **options: Any) -> T:
+        """As `Program.compile_ahead`."""
         return self._program.compile_ahead(pool, args, options=tuple(options.items())).restore(args)

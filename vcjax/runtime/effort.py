@@ -31,13 +31,17 @@ def accepted(options: Options) -> dict[str, bool | int | str]:
     return dict(_accepted(tuple(options.items())))
 
 
+def _probe() -> None:
+    """The smallest program."""
+
+
 @functools.cache
 def _accepted(options: tuple[tuple[str, bool | int | str], ...]) -> Options:
     # XLA names the option that it refuses before it starts to compile, so only the last try costs anything.
-    empty, kept = jax.jit(lambda: ()).lower(), dict(options)
+    kept = dict(options)
     while kept:
         try:
-            empty.compile(kept)
+            jax.jit(_probe).lower().compile(kept)
             break
         except Exception as error:
             others = {name: value for name, value in kept.items() if name not in str(error)}

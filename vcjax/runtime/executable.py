@@ -1,0 +1,82 @@
+"""One function's machine code for one set of shapes: compiled, kept on disk, loaded and run."""
+
+import pickle
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from vcjax.runtime import disk_cache, effort, fingerprint, memory, unstable
+
+_WATCHED = 50e6  # bytes of working memory, from which a run is checked beforehand and awaited
+
+
+class Executable(NamedTuple):
+    """Machine code that takes and gives flat lists of arrays."""
+
+    code: Any  # a `jax.stages.Compiled`
+    tree: Any  # of the result
+    shapes: list[tuple[Any, ...]]  # of the result's leaves: each one's shape, dtype and whether that is weak
+    workspace: int  # bytes that a run allocates on each device
+
+    def run(self, leaves: Sequence[Any]) -> Any:
+        if self.workspace < _WATCHED:
+            return self.tree.unflatten(self.code(*leaves))
+        # A container's limit kills the process without an error, so look first.
+        memory.require_free(self.workspace, jax.tree.leaves(self.code.output_shardings))
+        # JAX returns before the work is done. Wait, so that a failed allocation is raised here and not at some use.
+        return self.tree.unflatten(jax.block_until_ready(self.code(*leaves)))
+
+
+def compile_lowered(lowered: jax.stages.Lowered, tree: Any, options: effort.Options) -> Executable:
+    """Compile with those of the options that XLA takes."""
+    code = lowered.compile(effort.accepted(options) or None)
+    workspace = 0
+    with suppress(Exception):  # not every backend tells
+        sizes: Any = code.memory_analysis()
+        workspace = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    return Executable(code, tree, result_shapes(lowered), workspace)
+
+
+def result_shapes(lowered: jax.stages.Lowered) -> list[tuple[Any, ...]]:
+    return [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in lowered.out_info]
+
+
+class Entry(NamedTuple):
+    """The place of an executable in the disk cache."""
+
+    folder: Path
+    key: str
+    device: Any
+
+    def load(self) -> Executable | None:
+        if (content := disk_cache.read(self.folder, self.key)) is None:
+            return None
+        try:
+            serialised, *rest = pickle.loads(content)
+            return Executable(unstable.deserialise(serialised, self.device), *rest)
+        except Exception:  # it is compiled again, and replaced
+            return None
+
+    def name_to_compile(self, name: str) -> str:
+        """A name under which JAX's own disk cache, if the user has turned it on, will not find the program.
+
+        XLA serialises an executable that it has loaded without its machine code, and the copy fails when it is run.
+        """
+        return f"{name}_{uuid.uuid4().hex}" if jax.config.values.get("jax_compilation_cache_dir") else name
+
+    def save(self, executable: Executable) -> None:
+        with suppress(Exception):  # JAX cannot serialise every program
+            if fingerprint.source_is_unchanged():
+                content = pickle.dumps((unstable.serialise(executable.code), *executable[1:]))
+                disk_cache.write(self.folder, self.key, content)
+
+
+def find_entry(program: Any, device: Any) -> Entry | None:
+    """Where `program` is or would be kept. None if the cache is off, or `fingerprint.key` cannot name the program."""
+    if (folder := disk_cache.folder()) is None or (key := fingerprint.key(program, device)) is None:
+        return None
+    return Entry(folder, key, device)
