@@ -61,7 +61,7 @@ def _quick_type(leaf: Any) -> Hashable:
         return leaf.shape, leaf.dtype
     if isinstance(leaf, jax.Array):
         return leaf.aval, _placement(leaf)
-    return type(leaf) if type(leaf) in (bool, int, float) else _exact_type(leaf)
+    return type(leaf).__name__ if type(leaf) in (bool, int, float) else _exact_type(leaf)
 
 
 def _exact_type(leaf: Any) -> Hashable:

@@ -100,7 +100,7 @@ def _chosen_budget() -> float | None:
     raise OptionError(f"VCJAX_MEMORY_GB must be a number of gigabytes, not {text!r}.")
 
 
-def _device_statistics(device: Any) -> dict[str, int]:
+def _device_statistics(device: Any) -> dict[str, float]:
     """Empty for a CPU, whose memory is the host's."""
     return {} if device.platform == "cpu" else device.memory_stats() or {}
 
