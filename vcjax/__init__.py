@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "covariance.assemble": ("RandomTerm",),
     "covariance.structures": ("Structure",),
-    "genetics.genotypes": ("Genotypes", "genomic_relationship"),
+    "files.genotypes": ("Genotypes", "genomic_relationship"),
     "genetics.kernel": ("Kernel", "SparseInverse"),
     "genetics.pedigree": ("Pedigree",),
     "errors": (

@@ -119,6 +119,18 @@ def match(values: Any, labels: Any, what: str) -> np.ndarray:
     return positions.astype(np.int32)[codes]
 
 
+def repeats_between_families(families: Any, individuals: Any) -> bool:
+    """Whether some individual id occurs in two families, so that it takes `with_family` to tell people apart."""
+    family, individual = factorize(families)[0], factorize(individuals)[0]
+    pairs = pd.DataFrame({"family": family, "individual": individual})[individual >= 0].drop_duplicates()
+    return bool(pairs["individual"].duplicated().any())
+
+
+def with_family(families: Any, individuals: Any) -> pd.Index:
+    """The labels "family:individual", which are also those of the levels of `fid:iid` in a formula."""
+    return canonical(families) + ":" + canonical(individuals)
+
+
 def is_unknown_parent(values: Any) -> np.ndarray:
     """Which values stand for no parent: missing, empty, zero, "NA", "." and the like."""
     codes, labels = factorize(values)

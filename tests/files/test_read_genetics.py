@@ -7,7 +7,7 @@ import pytest
 
 from vcjax.errors import DataError, FileError, TooLargeError
 from vcjax.files import read_kernel, read_pedigree, read_sparse_inverse
-from vcjax.genetics.genotypes import genomic_relationship
+from vcjax.files.genotypes import genomic_relationship
 from vcjax.genetics.relationship import resolve
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,11 +72,12 @@ def check(table, ids=IDS):
         {"index": False},
         {"header": False},
         {"sep": ";", "decimal": ","},
-        {"lineterminator": ",\n"},
+        {"lineterminator": "!\n"},  # stands for a separator that ends each line
     ],
 )
 def test_labelled_square(ids, options):
-    check(read_kernel(io.StringIO(pd.DataFrame(K, ids, ids).to_csv(**options))), ids)
+    content = pd.DataFrame(K, ids, ids).to_csv(**options).replace("!", ",")
+    check(read_kernel(io.StringIO(content)), ids)
 
 
 def test_labelled_square_goes_by_label():

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from vcjax.errors import DataError, OptionError, TooLargeError, VcjaxWarning
-from vcjax.genetics.genotypes import genomic_relationship
+from vcjax.files.genotypes import genomic_relationship
 from vcjax.genetics.kernel import Kernel, SparseInverse
 from vcjax.genetics.relationship import resolve
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from vcjax.errors import OptionError
 from vcjax.files import read_kernel, read_pedigree, read_sparse_inverse, read_table
+from vcjax.files.genotypes import Genotypes
 from vcjax.formula.syntax import Node, parse
-from vcjax.genetics.genotypes import Genotypes
 
 _READING = ("sep", "decimal", "encoding", "na", "names", "skip", "sheet")
 _RELATIONSHIPS = ("pedigree", "kernel", "genotypes", "sparse_inverse")

@@ -15,12 +15,9 @@ from vcjax.covariance.residual import Residual, group_blocks
 from vcjax.covariance.roots import MarkerRoot, PedigreeRoot
 from vcjax.design.types import Design, RandomDesign, ResidualDesign
 from vcjax.errors import DataError, IdentifiabilityError
-from vcjax.genetics.genotypes import Genotypes
 from vcjax.genetics.inbreeding import generations
-from vcjax.genetics.kernel import Kernel, SparseInverse
-from vcjax.genetics.pedigree import Pedigree
 from vcjax.genetics.relationship import resolve
-from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, Relationship
+from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, HasRelationship, Relationship
 from vcjax.linalg import lapack
 from vcjax.linalg.schedule import NOWHERE
 from vcjax.linalg.tools import Array, is_traced
@@ -183,7 +180,7 @@ def from_design(design: Design) -> Assembled:
 
 
 def _array_term(given: RandomTerm, name: str, rows: int, shared: bool) -> Term:
-    if isinstance(given.kernel, Pedigree | Genotypes | Kernel | SparseInverse):
+    if isinstance(given.kernel, HasRelationship):
         kernel, precision = _related(resolve(given.kernel))
     else:
         kernel, precision = (

@@ -7,6 +7,7 @@ from vcjax.errors import FileError
 from vcjax.files.cells import is_word
 from vcjax.files.layout import Text, is_header, skip_titles
 from vcjax.files.options import Options
+from vcjax.files.plink import fam_names
 from vcjax.files.records import separator_hint
 
 
@@ -14,6 +15,8 @@ def split_header(text: Text, options: Options) -> tuple[list[str], Text]:
     """A name for each field, "" where there is none, and the table below the names."""
     if options.names is not None:
         return _with_given_names(text, list(options.names), options)
+    if names := fam_names(text):
+        return names, text
     if options.skip is None:
         text = skip_titles(text)
     header, body = text.rows[0], text.without(1)

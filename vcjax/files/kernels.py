@@ -12,12 +12,12 @@ from scipy import sparse
 from vcjax import labels
 from vcjax.errors import DataError, FileError
 from vcjax.files.cells import is_number, is_word, number
+from vcjax.files.genotypes import genomic_relationship
 from vcjax.files.layout import Text, inspect
 from vcjax.files.options import Options
 from vcjax.files.plink import read_ids
 from vcjax.files.records import Records, parse
 from vcjax.files.source import decode, describe, load, unreadable
-from vcjax.genetics.genotypes import genomic_relationship
 from vcjax.genetics.kernel import SparseInverse, mirror_lower
 from vcjax.runtime import memory
 

@@ -58,6 +58,11 @@ class Text:
         return "." if any("." in each for each in marks) else None
 
 
+def is_fam(name: str) -> bool:
+    """Whether a file is named as PLINK's table of individuals. Nothing in its content marks one."""
+    return re.search(r"\.t?fam(\.gz|\.bz2|\.xz)?$", name, re.IGNORECASE) is not None
+
+
 def reader(lines: Iterable[str], sep: str) -> Any:
     """The records of some lines of text."""
     source = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines) if sep == WHITESPACE else lines
@@ -144,12 +149,15 @@ def _choose(candidates: list[Text], options: Options) -> Text:
     def score(text: Text) -> tuple[bool, float]:
         if text.width < 2:
             return False, 0.0
+        # The share of rows that fit, where a header without a name above the row names nearly does.
         fits = [len(row.cells) == text.width for row in text.rows]
         first = fits.index(True)
         header = first > 0 and 1 < len(text.rows[first - 1].cells) == text.width - 1
         return text.width == len(options.names or ()), (sum(fits) + 0.9 * header) / len(fits)
 
     *delimited, spaced = candidates
+    if is_fam(spaced.name) and spaced.width >= 5 and score(spaced)[1] == 1:
+        return spaced  # phenotypes pasted onto a .fam often bring tabs among its spaces
     best = max(delimited, key=score)
     if best.width < 2:
         one_column = spaced.rows and len(spaced.rows[0].cells) == 1 and score(spaced)[1] < 0.6

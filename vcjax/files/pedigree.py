@@ -8,11 +8,13 @@ from typing import Any
 from vcjax.errors import DataError, FileError
 from vcjax.files.cells import is_word
 from vcjax.files.header import split_header
-from vcjax.files.layout import Row, Text, skip_titles
+from vcjax.files.layout import Row, Text, is_fam, skip_titles
 from vcjax.files.options import Options, check_options
+from vcjax.files.plink import fam_names
 from vcjax.files.source import describe
 from vcjax.files.table import ROW_NAMES, read
-from vcjax.genetics.pedigree import Pedigree, named_roles
+from vcjax.genetics.parentage import named_roles
+from vcjax.genetics.pedigree import Pedigree
 from vcjax.labels import is_unknown_parent
 
 _ROLES = ["animal", "sire", "dam"]
@@ -30,11 +32,30 @@ def read_pedigree(
     skip: int | None = None,
     sheet: str | int | None = None,
 ) -> Pedigree:
-    """Read a pedigree, with the keywords of `read_table`. Without a header, it starts with animal, sire and dam.
+    """Read a pedigree from any file that `read_table` reads, or from a PLINK .fam.
 
-    >>> import io
-    >>> len(read_pedigree(io.StringIO("3 1 2\\n4 1 3\\n")))
-    4
+    The columns are those named animal, sire and dam, or by a usual synonym, and otherwise the first three. A header
+    is optional. The individuals of a .fam are labelled "family:individual" if their ids repeat between families.
+
+    Args:
+        source: A path, "-" for standard input, or an open file.
+        inbreeding: False builds A⁻¹ as if no animal were inbred.
+        sep: The separator: one character, "tab" or "space". This and the rest are as in `read_table`.
+        decimal: The decimal mark. Ids are never read as fractions.
+        encoding: The encoding of a text file, such as "cp1250".
+        na: Codes for an unknown parent, such as -9, besides 0, "*", "-", "?" and a missing value.
+        names: The columns of a file without a header.
+        skip: The number of lines above the table.
+        sheet: A workbook's sheet, or the data frame of an .RData file.
+
+    Returns:
+        A `Pedigree`, to pass in `relationship=`.
+
+    Examples:
+        >>> import vcjax
+        >>> import io
+        >>> vcjax.read_pedigree(io.StringIO("3 1 2\\n4 1 3\\n")).inbreeding.to_dict()
+        {3: 0.0, 4: 0.25, 1: 0.0, 2: 0.0}
     """
     options = check_options(
         "pedigree-", sep=sep, decimal=decimal, encoding=encoding, na=na, names=names, skip=skip, sheet=sheet
@@ -42,6 +63,9 @@ def read_pedigree(
     table = read(source, replace(options, ids_only=True), _find_header)
     if ROW_NAMES in table and table.shape[1] > 3 and named_roles(table.columns).keys() != {"sire", "dam"}:
         table = table.drop(columns=ROW_NAMES)
+    roles = named_roles(table.columns)
+    if is_fam(describe(source)) and [roles.get(role) for role in _ROLES] == [1, 2, 3]:
+        table = table.rename(columns={table.columns[0]: "fid"})  # whatever it was called, it is PLINK's family
     try:
         return Pedigree(table, inbreeding)
     except DataError as error:
@@ -49,16 +73,13 @@ def read_pedigree(
 
 
 def _find_header(text: Text, options: Options) -> tuple[list[str], Text]:
-    if options.names is not None:
+    if options.names is not None or fam_names(text):
         return split_header(text, options)
     settled = replace(options, skip=0)
     for at, row in enumerate(text.rows[:30]):
         roles = named_roles(row.cells)
-        if (
-            at
-            and "animal" not in roles
-            and any(_is_animal(above, text) for above in text.rows[:at] if above.filled > 2)
-        ):
+        below_an_animal = (_is_animal(above, text) for above in text.rows[:at] if above.filled > 2)
+        if "animal" not in roles and any(below_an_animal):
             continue  # parents may be called P1 and P2
         if len(roles) > 1 and len(row.cells) >= text.width - 1 and not _is_animal(row, text):
             names, body = split_header(text.without(at), settled)
@@ -71,8 +92,6 @@ def _find_header(text: Text, options: Options) -> tuple[list[str], Text]:
         text = text if _is_animal(titled.rows[0], text) else titled
     first = text.rows[0]
     if _is_animal(first, text):
-        if text.width == 6 and text.name.endswith(".fam"):
-            return ["family", *_ROLES, "", ""], text
         return (_ROLES + [""] * text.width)[: text.width], text
     numbered = all(re.search("[0-9]", cell) for row in text.rows[1:] for cell in row.cells[:1])
     if named_roles(first.cells) or _is_default_header(first) or (numbered and len(text.rows) > 1):

@@ -1,73 +1,82 @@
-"""PLINK 1 binary genotypes, and the id files that PLINK and GCTA write."""
+"""PLINK's and GCTA's files of individuals: the .fam, and the id files that go with a matrix."""
 
-import os
-from pathlib import Path
+import warnings
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from vcjax import labels
-from vcjax.errors import FileError
-from vcjax.files.layout import inspect
+from vcjax.errors import VcjaxWarning
+from vcjax.files.cells import is_word
+from vcjax.files.layout import Text, inspect, is_fam
 from vcjax.files.options import Options
 from vcjax.files.records import parse
-from vcjax.files.source import decode, describe, load, optional, unreadable
+from vcjax.files.source import decode, describe, load
 
-_MAGIC = b"\x6c\x1b\x01"
 _ID_HEADERS = ("iid", "id", "ids", "animal", "individual", "sample", "line", "genotype", "name", "label", "x")
 
 
-class Bed:
-    """A .bed file with its .bim and .fam, as a matrix of allele counts that is read a slice at a time."""
+def has_fam_layout(text: Text) -> bool:
+    """Whether a table is named as a .fam and has its columns: family, individual, father, mother, sex, phenotypes."""
+    return is_fam(text.name) and text.width >= 5
 
-    def __init__(self, path: Any) -> None:
-        stem = os.path.expanduser(path)
-        stem = stem[:-4] if stem.endswith((".bed", ".bim", ".fam")) else stem
-        bed, bim, fam = (Path(stem + suffix) for suffix in (".bed", ".bim", ".fam"))
-        self.ids = read_ids(fam)
-        try:
-            with bim.open("rb") as file:
-                self.shape = (len(self.ids), sum(1 for line in file if line.strip()))
-            with bed.open("rb") as file:
-                magic, size = file.read(3), os.fstat(file.fileno()).st_size
-        except OSError as error:
-            raise unreadable(error.filename, error) from None
-        if magic != _MAGIC:
-            raise FileError(f"{bed} is not a variant-major PLINK 1 file. Write it again with plink --make-bed.")
-        n, markers = self.shape
-        if size != (expected := 3 + (n + 3) // 4 * markers):
-            raise FileError(
-                f"{bed} has {size:,} bytes, but the {n:,} individuals of {fam.name} and the {markers:,} markers of "
-                f"{bim.name} need {expected:,}. The three files must come from the same run."
+
+def fam_names(text: Text) -> list[str] | None:
+    """The names of the columns, if this is a .fam without a header. GEMMA's may have several phenotypes."""
+    first = text.rows[0].cells
+    if not has_fam_layout(text) or len(first) != text.width or all(map(is_word, first)):
+        return None
+    phenotypes = ["phenotype", *(f"phenotype{k}" for k in range(2, text.width - 4))]
+    return ["fid", "iid", "father", "mother", "sex", *phenotypes][: text.width]
+
+
+def without_fam_codes(table: pd.DataFrame) -> pd.DataFrame:
+    """A .fam with PLINK's missing code, −9, made missing in the columns after the family and the individual."""
+    for name in table.columns[2:]:
+        if (coded := table[name].isin([-9, "-9"])).any():
+            table[name] = table[name].mask(coded)
+    return table
+
+
+def finish_fam(table: pd.DataFrame, name: str, named_by_user: bool) -> None:
+    """Add the column `id`, with the labels that the other readers give these individuals, and check the phenotypes."""
+    for phenotype, values in table.iloc[:, 5:].items():
+        if set(values.dropna().unique()) == {0, 1, 2}:
+            warnings.warn(
+                f"{name}: column {phenotype!r} holds 0, 1 and 2, and each is read as a value. PLINK takes 0 for "
+                "missing in a case-control phenotype. If it is one, pass --na 0 (na=0 in Python).",
+                VcjaxWarning,
+                stacklevel=4,
             )
-        self._file = optional("bed_reader", "plink", str(bed)).open_bed(bed, iid_count=n, sid_count=markers)
-
-    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
-        return self._file.read(index=key, dtype="float64", order="F")
+    families, individuals = table.iloc[:, 0], table.iloc[:, 1]
+    repeated = labels.repeats_between_families(families, individuals)
+    if (repeated or not named_by_user) and "id" not in table.columns.str.casefold():
+        table["id"] = labels.with_family(families, individuals) if repeated else individuals
 
 
 def read_ids(source: Any, expected: int | None = None) -> pd.Index:
     """The ids in a file with one on each line, or with a family id before each.
 
-    Where individual ids repeat between families, the labels are "family:individual".
+    Where individual ids repeat between families, the labels are "family:individual". `expected`, the number of ids
+    that are needed, settles whether a first line is a header.
     """
     name, options = describe(source), Options(prefix=None)
     text = inspect(decode(load(source), name, options), name, options)
     cells = text.rows[0].cells
     head = [""] * (text.width - len(cells)) + [cell.lstrip("#").casefold() for cell in cells]
     column = next((head.index(word) for word in _ID_HEADERS if word in head), None)
-    count = sum(1 for line in text.data.split(b"\n") if line.strip())
     if expected is None:
         has_header = column is not None and head[column] in ("iid", "id")
     else:
-        has_header = count == expected + 1 and (column is not None or not any(map(str.isdigit, "".join(head))))
+        n_lines = sum(1 for line in text.data.split(b"\n") if line.strip())
+        has_digits = any(map(str.isdigit, "".join(head)))
+        has_header = n_lines == expected + 1 and (column is not None or not has_digits)
     if has_header and len(text.rows) > 1:
         text = text.without(1)
     if column is None or not has_header:
-        column = min(1, text.width - 1)
+        column = 1
     table = parse(text, options, dtype=object, na_filter=False)[1]
-    ids = labels.canonical(table[min(column, text.width - 1)])
-    if column == 1 and ids.has_duplicates:
-        ids = labels.canonical(table[0]) + ":" + ids
-    return labels.unique(ids, name)
+    column = min(column, text.width - 1)
+    if column == 1 and labels.repeats_between_families(table[0], table[1]):
+        return labels.unique(labels.with_family(table[0], table[1]), name)
+    return labels.unique(table[column], name)

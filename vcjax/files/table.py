@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vcjax.errors import FileError
-from vcjax.files import workbook
+from vcjax.files import plink, workbook
 from vcjax.files.columns import typed_columns
 from vcjax.files.header import split_header
 from vcjax.files.layout import Text, inspect
@@ -68,6 +68,10 @@ def read(source: Any, options: Options, find_header: FindHeader = split_header) 
     names, body = find_header(inspect(data, name, options), options)
     columns, lines = typed_columns(body, names, options)
     table = pd.DataFrame(_named(names, columns), copy=False)
+    if plink.has_fam_layout(body):
+        table = plink.without_fam_codes(table)
+        if not options.ids_only:
+            plink.finish_fam(table, name, options.names is not None)
     table.attrs["lines"] = lines
     return table
 

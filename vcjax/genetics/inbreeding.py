@@ -1,13 +1,19 @@
 """Generations and exact inbreeding coefficients, from an (n, 2) array of parents' positions with −1 for unknown.
 
 An animal's F is half the relationship between its parents. Two methods find those relationships without forming A:
-a sliding window for narrow pedigrees of any depth, and Colleau's indirect method for wide ones.
+the tabular method (Emik and Terrill, 1949) in a sliding window, for narrow pedigrees of any depth, and the indirect
+method (Colleau, 2002) for wide ones.
 """
 
+from __future__ import annotations
+
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _WINDOW = 3000  # the most parents whose relationships are held densely
 _BLOCK = 32  # columns of A found at a time
@@ -16,8 +22,10 @@ _CELLS = 2**24  # the most numbers in such a block
 
 def parent_matrix(parents: np.ndarray) -> sparse.csr_array:
     """P, with ½ at (animal, parent). A selfed animal has two entries in one place."""
+    from scipy import sparse
+
     known = parents >= 0
-    starts = np.concatenate([[0], np.cumsum(known.ravel())[1::2]])
+    starts = np.concatenate([[0], np.cumsum(known.ravel())[1::2]])  # the known parents before each animal's row
     return sparse.csr_array((np.full(starts[-1], 0.5), parents[known], starts), shape=(len(parents),) * 2)
 
 
@@ -27,7 +35,10 @@ def mendelian_variance(parents: np.ndarray, inbreeding: np.ndarray) -> np.ndarra
 
 
 def generations(parents: np.ndarray) -> np.ndarray:
-    """The longest path from each animal to a founder, or −1 for one in or below a cycle."""
+    """The longest path from each animal to a founder, or −1 for one in or below a cycle.
+
+    This is Kahn's topological sort, a generation at a time: an animal is ready once no parent of it is waiting.
+    """
     children = parent_matrix(parents).tocsc()
     waiting = (parents >= 0).sum(axis=1)
     generation = np.full(len(parents), -1)
@@ -36,9 +47,10 @@ def generations(parents: np.ndarray) -> np.ndarray:
         generation[ready] = depth
         starts = children.indptr[ready]
         counts = children.indptr[ready + 1] - starts
-        ends = np.cumsum(counts)
-        born = children.indices[np.arange(ends[-1]) + np.repeat(starts - ends + counts, counts)]
-        born, times = np.unique(born, return_counts=True)
+        # The ranges starts[i] … starts[i] + counts[i], end to end, without a loop over the animals.
+        offsets = np.cumsum(counts) - counts
+        entries = np.arange(counts.sum()) + np.repeat(starts - offsets, counts)
+        born, times = np.unique(children.indices[entries], return_counts=True)
         waiting[born] -= times
         ready, depth = born[waiting[born] == 0], depth + 1
     return generation
@@ -54,12 +66,17 @@ def inbreeding_coefficients(parents: np.ndarray, generation: np.ndarray) -> np.n
     # A founder enters just before its first offspring, which keeps the window narrow.
     generation = np.where((generation == 0) & (last >= 0), first - 1, generation)
 
+    # Renumber by generation, so that generation g is the range bounds[g] … bounds[g + 1].
     order = np.argsort(generation, kind="stable")
-    position = np.full(n + 1, -1)
+    position = np.full(n + 1, -1)  # the extra entry keeps an unknown parent at −1
     position[order] = np.arange(n)
     parents, generation, last = position[parents[order]], generation[order], last[order]
     bounds = np.searchsorted(generation, np.arange(generation[-1] + 2))
-    entering, leaving = (np.bincount(each[last >= 0], minlength=len(bounds)) for each in (generation, last))
+
+    # A parent is in the window from its own generation to that of its last offspring.
+    is_parent = last >= 0
+    entering = np.bincount(generation[is_parent], minlength=len(bounds))
+    leaving = np.bincount(last[is_parent], minlength=len(bounds))
     width = int((np.cumsum(entering - leaving) + leaving).max())
     found = _by_window(parents, bounds, last, width) if width <= _WINDOW else _by_columns(parents, bounds)
     return found[position[:n]]
@@ -69,15 +86,18 @@ def _by_window(parents: np.ndarray, bounds: np.ndarray, last: np.ndarray, width:
     """The tabular method, keeping only the animals that still have offspring to come."""
     inbreeding = np.zeros(len(parents))
     window = np.zeros((width + 1, width + 1))  # the last row and column stay zero, for an unknown parent
-    slot = np.full(len(parents) + 1, width)
-    free_after = np.full(width, -1)
+    slot = np.full(len(parents) + 1, width)  # each animal's row of the window
+    free_after = np.full(width, -1)  # the last generation that needs each row
     for generation, (start, stop) in enumerate(pairwise(bounds)):
         sires, dams = slot[parents[start:stop]].T
         inbreeding[start:stop] = 0.5 * window[sires, dams]
         kept = np.flatnonzero(last[start:stop] >= 0)
         sires, dams, kept = sires[kept], dams[kept], kept + start
-        slot[kept] = new = np.flatnonzero(free_after < generation)[: len(kept)]
+        new = np.flatnonzero(free_after < generation)[: len(kept)]
+        slot[kept] = new
         free_after[new] = last[kept]
+        # An animal's relationship to another is the mean of its parents': first to the older animals, and from
+        # those to the animals of its own generation.
         rows = window[sires]
         rows += window[dams]
         rows *= 0.5
@@ -98,12 +118,14 @@ def _by_columns(parents: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     animals = np.flatnonzero((parents >= 0).all(axis=1))
     sires, dams = parents[animals].T
     uses = np.bincount(parents[animals].ravel(), minlength=len(parents))
-    pivots = np.asarray(np.where(uses[sires] >= uses[dams], sires, dams))
+    sire_leads = uses[sires] >= uses[dams]  # the parent with more offspring, so that fewer columns are needed
+    pivots, mates = np.where(sire_leads, sires, dams), np.where(sire_leads, dams, sires)
     order = np.argsort(pivots, kind="stable")
-    animals, pivots, mates = animals[order], pivots[order], (sires + dams - pivots)[order]
+    animals, pivots, mates = animals[order], pivots[order], mates[order]
     distinct, starts = np.unique(pivots, return_index=True)
     starts = np.append(starts, len(pivots))
-    size = int(np.clip(_CELLS // max(int(np.count_nonzero(uses)), 1), 4, _BLOCK))
+    n_parents = max(int(np.count_nonzero(uses)), 1)
+    size = int(np.clip(_CELLS // n_parents, 4, _BLOCK))
     for begin, end in pairwise(np.searchsorted(distinct, bounds)):
         for first in range(begin, end, size):
             block = slice(starts[first], starts[min(first + size, end)])
@@ -120,7 +142,8 @@ def _relationships(
     above, links, _ = _ancestry(distinct, parents, bounds)
     shares = np.zeros((len(above), len(distinct)))
     shares[np.searchsorted(above, distinct), np.arange(len(distinct))] = 1.0
-    _sweep(links.T.tocsr(), shares, list(pairwise(np.searchsorted(above, bounds)))[::-1])
+    oldest_first = list(pairwise(np.searchsorted(above, bounds)))
+    _sweep(links.T.tocsr(), shares, oldest_first[::-1])
     shares *= mendelian_variance(parents[above], inbreeding)[:, None]
 
     below, links, position = _ancestry(mates, parents, bounds)
@@ -137,8 +160,10 @@ def _ancestry(
     """The animals with their ancestors in order, P among them, and everyone's position among them or −1."""
     marked = np.zeros(len(parents) + 1, bool)
     marked[animals] = True
-    for stop, start in pairwise(bounds[: np.searchsorted(bounds, animals.max(), "right") + 1][::-1]):
-        marked[parents.take(start + np.flatnonzero(marked[start:stop]), axis=0)] = True
+    n_generations = np.searchsorted(bounds, animals.max(), "right")
+    for stop, start in pairwise(bounds[n_generations::-1]):
+        reached = start + np.flatnonzero(marked[start:stop])
+        marked[parents.take(reached, axis=0)] = True
     members = np.flatnonzero(marked[:-1])
     position = np.full(len(marked), -1, np.int32)
     position[members] = np.arange(len(members))

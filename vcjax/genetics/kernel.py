@@ -1,16 +1,21 @@
 """Relationships given as matrices: a dense kernel, or a sparse inverse."""
 
+from __future__ import annotations
+
+import sys
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from vcjax import labels as ids_
 from vcjax.errors import DataError, VcjaxWarning
-from vcjax.genetics.types import DenseRelationship, SparseRelationship
+from vcjax.genetics.types import DenseRelationship, HasRelationship, SparseRelationship
 from vcjax.runtime import memory
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _TILE = 256
 _ASYMMETRY = 1e-5  # of the largest entry: what six printed digits can cause
@@ -19,18 +24,27 @@ _ASYMMETRY = 1e-5  # of the largest entry: what six printed digits can cause
 _SLIGHT, _CLEAR = 0.05, 0.2
 
 
-class Kernel:
-    """A symmetric positive semi-definite covariance between the levels of a grouping column.
+class Kernel(HasRelationship):
+    """A known covariance K between the levels of a grouping column, so that their effects are u ~ N(0, σ²K).
 
-    `labels` names the rows and columns in order. A DataFrame needs none: its columns are aligned to its rows by
-    label. A symmetric float64 matrix is not copied, so leave it unchanged while the kernel is in use.
+    K must be symmetric and positive semi-definite, and may be singular. A symmetric float64 matrix is not copied,
+    so leave it unchanged while the kernel is in use.
 
-    >>> len(Kernel([[1.0, 0.5], [0.5, 1.0]], ["a", "b"]))
-    2
+    Args:
+        matrix: K, as an array, a DataFrame or a SciPy sparse matrix.
+        labels: The id of each row and column, in order. A DataFrame needs none: its columns are aligned to its rows
+            by label.
+
+    Examples:
+        >>> import vcjax
+        >>> vcjax.Kernel([[1.0, 0.5], [0.5, 1.0]], ["a", "b"])
+        <Kernel of 2 levels>
+
+        Use it as `vcjax.fit("y ~ (1 | line)", data, relationship={"line": kernel})`.
     """
 
     def __init__(self, matrix: Any, labels: Any = None) -> None:
-        if sparse.issparse(matrix):
+        if is_sparse(matrix):
             size = 16.0 * matrix.shape[0] ** 2
             memory.require(size, "The kernel as a dense matrix", "Give its inverse as a SparseInverse.")
             matrix = matrix.toarray()
@@ -45,21 +59,29 @@ class Kernel:
         _check_definite(values, index)
         self._relationship = DenseRelationship(index, values)
 
-    def __len__(self) -> int:
-        return len(self._relationship.labels)
-
     def __repr__(self) -> str:
         return f"<Kernel of {len(self):,} levels>"
 
 
-class SparseInverse:
-    """The inverse of a positive definite relationship, as a SciPy sparse matrix with one triangle or both.
+class SparseInverse(HasRelationship):
+    """A known covariance A between the levels of a grouping column, given by its sparse inverse: u ~ N(0, σ²A).
 
-    >>> len(SparseInverse(sparse.csr_array([[2.0, 0.0], [-1.0, 2.0]]), ["a", "b"]))
-    2
+    The mixed-model equations need only A⁻¹ and log|A|, so A itself is not formed.
+
+    Args:
+        matrix: A⁻¹, positive definite, as a SciPy sparse matrix or an array with one triangle or both.
+        labels: The id of each row and column, in order.
+
+    Examples:
+        >>> import vcjax
+        >>> from scipy import sparse
+        >>> vcjax.SparseInverse(sparse.csr_array([[2.0, 0.0], [-1.0, 2.0]]), ["a", "b"])
+        <SparseInverse of 2 levels>
     """
 
     def __init__(self, matrix: Any, labels: Any) -> None:
+        from scipy import sparse
+
         if not sparse.issparse(matrix):
             matrix = _square(matrix)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0] or matrix.dtype.kind == "c":
@@ -68,11 +90,13 @@ class SparseInverse:
         inverse = _both_triangles(sparse.csr_array(matrix, dtype=np.float64, copy=True), index)
         self._relationship = SparseRelationship(index, inverse, -_sparse_logdet(inverse, index))
 
-    def __len__(self) -> int:
-        return len(self._relationship.labels)
-
     def __repr__(self) -> str:
         return f"<SparseInverse of {len(self):,} levels>"
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is a SciPy sparse matrix. It cannot be while scipy.sparse, which is slow to load, is not loaded."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
 
 
 def mirror_lower(matrix: np.ndarray) -> np.ndarray:
@@ -84,6 +108,7 @@ def mirror_lower(matrix: np.ndarray) -> np.ndarray:
 
 
 def as_numbers(matrix: Any, what: str) -> np.ndarray:
+    """A matrix or table as float64, with NaN for a missing value. `what` starts the message if it is not numbers."""
     try:
         if isinstance(matrix, pd.DataFrame):
             plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(matrix.dtypes))
@@ -106,6 +131,7 @@ def _square(matrix: Any) -> np.ndarray:
 
 
 def checked_labels(labels: Any, n: int, what: str) -> pd.Index:
+    """The labels of the `n` rows of `what`, complete and distinct."""
     if labels is None:
         raise DataError(f"Give the ids of the rows of {what}: they are matched to the data by label.")
     index = ids_.unique(labels, what)
@@ -115,6 +141,7 @@ def checked_labels(labels: Any, n: int, what: str) -> pd.Index:
 
 
 def is_unlabelled(index: pd.Index) -> bool:
+    """Whether this is the index 0, 1, 2, … that pandas gives a table without one."""
     return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
 
 
@@ -150,7 +177,8 @@ def _symmetric(values: np.ndarray, index: pd.Index) -> np.ndarray:
     for rows, columns in _tiles(len(values)):
         gap = np.abs(values[rows, columns] - values[columns, rows].T)
         if (worst := gap.max()) > _ASYMMETRY * largest:
-            i, j = np.add(divmod(int(gap.argmax()), gap.shape[1]), (rows.start, columns.start))
+            in_tile = np.unravel_index(gap.argmax(), gap.shape)
+            i, j = rows.start + int(in_tile[0]), columns.start + int(in_tile[1])
             raise DataError(
                 f"The kernel is not symmetric: it has {values[i, j]:g} and {values[j, i]:g} for {_pair(index, i, j)}."
             )
@@ -165,6 +193,7 @@ def _symmetric(values: np.ndarray, index: pd.Index) -> np.ndarray:
 
 
 def _check_definite(values: np.ndarray, index: pd.Index) -> None:
+    """K + rI has a Cholesky factor just when no eigenvalue of K is below −r, which is cheaper than finding them."""
     n, diagonal = len(values), values.diagonal()
     if diagonal.min() < -_ASYMMETRY * diagonal.max():
         raise DataError(
@@ -206,6 +235,9 @@ def _first_failure(values: np.ndarray, ridge: float) -> int | None:
 
 
 def _both_triangles(matrix: sparse.csr_array, index: pd.Index) -> sparse.csr_array:
+    """The symmetric matrix that one triangle, or two that agree, stand for."""
+    from scipy import sparse
+
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
@@ -227,12 +259,14 @@ def _both_triangles(matrix: sparse.csr_array, index: pd.Index) -> sparse.csr_arr
 
 def _sparse_logdet(matrix: sparse.csr_array, index: pd.Index) -> float:
     """Log-determinant by an LU factorisation that keeps to the diagonal, whose pivots are those of LDL'."""
+    from scipy import sparse
     from scipy.sparse.linalg import splu
 
     problem = "The sparse inverse is not positive definite"
     diagonal = matrix.diagonal()
     if diagonal.min() <= 0:
         raise DataError(f"{problem}: its diagonal is {diagonal.min():g} for {str(index[diagonal.argmin()])!r}.")
+    # With a unit diagonal, one threshold on the pivots serves matrices of any scale.
     scale = sparse.diags_array(diagonal**-0.5)
     try:
         factor = splu(

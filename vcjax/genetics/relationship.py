@@ -5,10 +5,8 @@ from typing import Any
 import pandas as pd
 
 from vcjax.errors import DataError
-from vcjax.genetics.genotypes import Genotypes
-from vcjax.genetics.kernel import Kernel, SparseInverse
-from vcjax.genetics.pedigree import Pedigree
-from vcjax.genetics.types import Relationship
+from vcjax.genetics.kernel import Kernel
+from vcjax.genetics.types import HasRelationship, Relationship
 
 
 def resolve(obj: Any) -> Relationship:
@@ -17,7 +15,7 @@ def resolve(obj: Any) -> Relationship:
         return obj
     if isinstance(obj, pd.DataFrame):
         obj = Kernel(obj)
-    if isinstance(obj, Pedigree | Genotypes | Kernel | SparseInverse):
+    if isinstance(obj, HasRelationship):
         return obj._relationship
     if hasattr(obj, "shape") or isinstance(obj, list | tuple):
         raise DataError(

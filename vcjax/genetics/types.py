@@ -1,10 +1,15 @@
 """The three forms in which a model holds a relationship between levels."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 @dataclass(frozen=True)
@@ -43,3 +48,13 @@ class GenotypeRelationship:
 
 
 Relationship = DenseRelationship | SparseRelationship | GenotypeRelationship
+
+
+class HasRelationship:
+    """The base of what a user can pass as a relationship: `Pedigree`, `Kernel`, `SparseInverse` and `Genotypes`."""
+
+    _relationship: Relationship
+
+    def __len__(self) -> int:
+        """The number of levels that are related."""
+        return len(self._relationship.labels)

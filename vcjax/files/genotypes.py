@@ -1,0 +1,103 @@
+"""The entry points for genotypes, which may be in a PLINK file or in memory. `genetics.genotypes` does the sums."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from vcjax.errors import OptionError
+from vcjax.files.bed import Bed, Chromosomes
+from vcjax.genetics.genotypes import Markers, packed_relationship, relationship_table
+from vcjax.genetics.types import GenotypeRelationship, HasRelationship
+
+
+def genomic_relationship(
+    genotypes: Any,
+    ids: Any = None,
+    *,
+    scaling: str = "vanraden",
+    min_maf: float = 0.0,
+    max_missing: float = 1.0,
+    chromosomes: Chromosomes = None,
+) -> pd.DataFrame:
+    """The relationship matrix of individuals, from their allele counts at markers.
+
+    For a marker with the allele frequency p, let z = count − 2p, and z = 0 for a missing call. Over the markers,
+
+    - "vanraden" is Σ zzᵀ / Σ 2p(1 − p), the first method of VanRaden (2008);
+    - "standardised" is the mean of zzᵀ / 2p(1 − p), as in GCTA (Yang et al., 2011) and PLINK;
+    - "centred" is the mean of zzᵀ, as in `gemma -gk 1`.
+
+    A marker whose calls do not vary is left out.
+
+    Args:
+        genotypes: Counts from 0 to 2 with a row for each individual and NaN, or a mask, for a missing call: an array
+            or a DataFrame indexed by id. Or the path of a PLINK .bed file, which is read a chunk at a time.
+        ids: The id of each row, if `genotypes` has none or to replace them.
+        scaling: "vanraden", "standardised" or "centred".
+        min_maf: Leave out a marker whose minor allele is rarer than this. GEMMA's default is 0.01.
+        max_missing: Leave out a marker with a larger share of missing calls than this. GEMMA's default is 0.05.
+        chromosomes: Those of a .bed file to use: text such as "1-22" or "1,3,X", a list, or "all". The default is
+            all, with a warning if there seem to be sex chromosomes, which PLINK and GCTA leave out.
+
+    Returns:
+        A square DataFrame labelled by id, to pass in `relationship=`.
+
+    Examples:
+        >>> import vcjax
+        >>> vcjax.genomic_relationship([[0, 2, 1], [2, 0, 1], [1, 1, 1]], ["a", "b", "c"])
+             a    b    c
+        a  2.0 -2.0  0.0
+        b -2.0  2.0  0.0
+        c  0.0  0.0  0.0
+    """
+    return relationship_table(Markers(*_opened(genotypes, ids, chromosomes), scaling, min_maf, max_missing))
+
+
+class Genotypes(HasRelationship):
+    """The relationship of `genomic_relationship`, held as its genotypes at two bits a call.
+
+    The iterative engine multiplies by the genotypes and never forms the matrix, so this serves where the matrix would
+    not fit in memory.
+
+    Args:
+        genotypes: As for `genomic_relationship`, but the counts must be whole numbers.
+        ids: The id of each row, if `genotypes` has none or to replace them.
+        scaling: "vanraden", "standardised" or "centred".
+        min_maf: Leave out a marker whose minor allele is rarer than this.
+        max_missing: Leave out a marker with a larger share of missing calls than this.
+        chromosomes: Those of a .bed file to use, such as "1-22", or "all".
+
+    Examples:
+        >>> import vcjax
+        >>> vcjax.Genotypes([[0, 2, 1], [2, 0, 1], [1, 1, 1]], ["a", "b", "c"])
+        <Genotypes of 3 individuals at 2 markers>
+    """
+
+    _relationship: GenotypeRelationship
+
+    def __init__(
+        self,
+        genotypes: Any,
+        ids: Any = None,
+        *,
+        scaling: str = "vanraden",
+        min_maf: float = 0.0,
+        max_missing: float = 1.0,
+        chromosomes: Chromosomes = None,
+    ) -> None:
+        markers = Markers(*_opened(genotypes, ids, chromosomes), scaling, min_maf, max_missing)
+        self._relationship = packed_relationship(markers)
+
+    def __repr__(self) -> str:
+        return f"<Genotypes of {len(self):,} individuals at {len(self._relationship.mean):,} markers>"
+
+
+def _opened(genotypes: Any, ids: Any, chromosomes: Chromosomes) -> tuple[Any, Any]:
+    """The genotypes as a matrix, and their ids."""
+    if isinstance(genotypes, str | os.PathLike):
+        bed = Bed(genotypes, chromosomes)
+        return bed, bed.ids if ids is None else ids
+    if chromosomes is not None:
+        raise OptionError("chromosomes chooses among the markers of a PLINK file. Of a matrix, pass those columns.")
+    return genotypes, ids
