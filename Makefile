@@ -1,6 +1,8 @@
-PYTHON ?= $(shell command -v python3.11 || command -v python3)
+PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# What to pass to pytest, such as TESTS="tests/api -k slopes". By default: every test, and the docstrings' examples.
+TESTS ?=
 
 .PHONY: demo test lint bench clean
 
@@ -8,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/vcjax fit vcjax/data/sleepstudy.csv "Reaction ~ Days + (Days | Subject)"
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -21,11 +23,15 @@ bench: $(VENV)/.installed
 clean:
 	rm -rf $(VENV) build dist *.egg-info bench/work
 
-$(VENV)/.installed: pyproject.toml
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "vcjax needs Python 3.11 or later. Name one, as in: make PYTHON=python3.13" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+	touch $@ $(VENV)/.installed

@@ -4,7 +4,7 @@ The public interface is what `__all__` lists. The modules inside the package are
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -48,11 +48,60 @@ _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module 'vcjax' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"vcjax.{_HOME[name]}"), name)
     return value
+
+
+if TYPE_CHECKING:  # the same names, for editors and type checkers; a test checks that they agree
+    from vcjax.api.compare import compare as compare
+    from vcjax.api.fit import Fit as Fit
+    from vcjax.api.fitting import fit as fit
+    from vcjax.api.many import fit_many as fit_many
+    from vcjax.covariance.assemble import RandomTerm as RandomTerm
+    from vcjax.covariance.structures import Structure as Structure
+    from vcjax.errors import ConvergenceWarning as ConvergenceWarning
+    from vcjax.errors import DataError as DataError
+    from vcjax.errors import FileError as FileError
+    from vcjax.errors import FormulaError as FormulaError
+    from vcjax.errors import IdentifiabilityError as IdentifiabilityError
+    from vcjax.errors import ModelError as ModelError
+    from vcjax.errors import OptionError as OptionError
+    from vcjax.errors import TooLargeError as TooLargeError
+    from vcjax.errors import VcjaxError as VcjaxError
+    from vcjax.errors import VcjaxWarning as VcjaxWarning
+    from vcjax.estimators.base import Estimate as Estimate
+    from vcjax.estimators.quadratic.estimability import estimability as estimability
+    from vcjax.files import read_kernel as read_kernel
+    from vcjax.files import read_pedigree as read_pedigree
+    from vcjax.files import read_sparse_inverse as read_sparse_inverse
+    from vcjax.files import read_table as read_table
+    from vcjax.genetics.genotypes import Genotypes as Genotypes
+    from vcjax.genetics.genotypes import genomic_relationship as genomic_relationship
+    from vcjax.genetics.kernel import Kernel as Kernel
+    from vcjax.genetics.kernel import SparseInverse as SparseInverse
+    from vcjax.genetics.pedigree import Pedigree as Pedigree
+    from vcjax.inference.comparison import likelihood_ratio_test as likelihood_ratio_test
+    from vcjax.model import Model as Model
+    from vcjax.pure.density import log_density as log_density
+    from vcjax.pure.density import simulate as simulate
+    from vcjax.pure.effects import fixed_effects as fixed_effects
+    from vcjax.pure.effects import predict as predict
+    from vcjax.pure.effects import random_effects as random_effects
+    from vcjax.pure.likelihood import estimate as estimate
+    from vcjax.pure.likelihood import information as information
+    from vcjax.pure.likelihood import loglik as loglik
+    from vcjax.pure.transform import constrain as constrain
+    from vcjax.pure.transform import default_start as default_start
+    from vcjax.pure.transform import log_jacobian as log_jacobian
+    from vcjax.pure.transform import unconstrain as unconstrain
+    from vcjax.samples import sample_data as sample_data
+    from vcjax.status import Status as Status
+    from vcjax.storage.archive import load as load
+else:  # a type checker that saw this would accept any name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

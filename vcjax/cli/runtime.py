@@ -1,16 +1,38 @@
-"""Chooses the device that the command computes on."""
+"""Sets the command's own process up to compute: its device, and its use of memory."""
+
+import math
+from contextlib import suppress
 
 import click
 
 from vcjax.errors import OptionError
+from vcjax.runtime import memory
+
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 
 device_flag = click.option("--device", metavar="KIND[:N]", help="Where to compute: cpu, gpu, or gpu:1 for the second.")
 
 
 def start(device: str | None) -> None:
-    """Make the `--device` JAX's default, until the command ends."""
-    if device is None:
-        return
+    """Call this before anything is computed. The `--device` is JAX's default until the command ends."""
+    if memory.address_space_left() < math.inf:
+        _save_address_space()
+    if device is not None:
+        _choose(device)
+
+
+def _save_address_space() -> None:
+    """glibc reserves 64 MB for each thread's heap, which `ulimit -v` counts though it is not used. Keep to one heap."""
+    import ctypes
+
+    with suppress(OSError, AttributeError):  # another C library
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    import jax  # noqa: F401 (its libraries take much of the space)
+
+    memory.require_room_to_compile()
+
+
+def _choose(device: str) -> None:
     import jax
 
     kind, _, number = device.lower().partition(":")

@@ -48,6 +48,7 @@ def _make_room() -> None:
     if next(_obtained) % 8 == 0 and memory.maps_are_crowded():  # counting them takes milliseconds
         for program in list(_programs):
             program.cache_clear()
+    memory.require_room_to_compile()
 
 
 def _placement(leaf: Any) -> Any:

@@ -22,7 +22,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from vcjax.runtime import unstable
+from vcjax.runtime import memory, unstable
 
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN = (type(None), bool, int, float, str, bytes, range, slice)
@@ -72,7 +72,7 @@ def _installation() -> str:
     optax = importlib.util.find_spec("optax")
     optax_date = os.stat(optax.origin).st_mtime_ns if optax and optax.origin else None
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, optax_date
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()  # XLA splits loops
+    cores = memory.core_count()  # among which XLA splits loops
     return repr((_SOURCE, versions, sys.platform, platform.machine(), _processor(), cores))
 
 

@@ -14,6 +14,7 @@ _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _MAP_LIMIT = Path("/proc/sys/vm/max_map_count")
 _ASSUMED = 16e9  # where the system does not tell
 _SHARE = 0.8  # of the memory that a fit may plan to use
+_COMPILER, _THREADS = 250e6, 50e6  # bytes of address space: for compiling, and for the stacks of each core's threads
 # How XLA, C++, the system and its loader say it.
 _SIGNS = ("out of memory", "resource_exhausted", "bad_alloc", "cannot allocate memory", "failed to map segment")
 
@@ -46,6 +47,22 @@ def require_free(size: float, shardings: Sequence[Any]) -> None:
         free = min(_installed() - _in_use("RssAnon"), address_space_left())
     if size > max(free, _chosen_budget() or 0):
         raise _refusal("The computation", size, free, "Fit a smaller model, or part of the data.")
+
+
+def require_room_to_compile() -> None:
+    """XLA aborts the process if it cannot start a thread or map its code, so refuse while an error can be given."""
+    if (left := address_space_left()) < math.inf:
+        needed = _COMPILER + _THREADS * core_count()
+        if left < needed:
+            raise TooLargeError(
+                f"Compiling needs about {needed / 1e6:,.0f} MB of address space, and the limit on this process leaves "
+                f"{left / 1e6:,.0f} MB. Raise the limit (ulimit -v), or ask the scheduler for more memory."
+            )
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def ran_out(error: BaseException) -> bool:

@@ -1,4 +1,7 @@
-"""Compiling is most of the suite's time, so it is done with little effort, and once for all workers."""
+"""Settings for the tests and the docstrings' examples.
+
+Compiling is most of the suite's time, so it is done with little effort, and once for all workers.
+"""
 
 import gc
 import os
@@ -11,7 +14,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle BLAS threads spin, on a core th
 
 import jax
 
-from vcjax.runtime import compilation
+from vcjax.runtime import compilation, memory
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000)
@@ -39,6 +42,17 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+@pytest.fixture(autouse=True)
+def _run_examples_as_a_user_would(request):
+    """The tests compute in float64. An example starts from JAX's default, and may change it for itself."""
+    is_example = isinstance(request.node, pytest.DoctestItem)
+    if is_example:
+        jax.config.update("jax_enable_x64", False)
+    yield
+    if is_example:
+        jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture
 def compilations():
     """The names, such as "jit(set_up)", of all that JAX compiles from now on. Clear the list to start again.
@@ -58,12 +72,7 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    """Each program holds hundreds of memory maps, and Linux allows a process 65,530."""
+    """vcjax does this for its own programs, but not for those that the tests compile with `jax.jit`."""
     yield
-    try:
-        with open("/proc/self/maps") as maps:
-            crowded = sum(1 for _ in maps) > 25_000
-    except OSError:
-        crowded = False
-    if crowded:
+    if memory.maps_are_crowded():
         jax.clear_caches()
