@@ -1,6 +1,7 @@
 """The package's front door: its lazy exports."""
 
 import ast
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ def test_editors_see_the_names_that_the_package_exports():
     seen = {(line.module, alias.name, alias.asname) for line in block.body for alias in line.names}
     assert seen == {(f"vcjax.{vcjax._HOME[name]}", name, name) for name in vcjax.__all__}
     assert [getattr(vcjax, name).__name__ for name in vcjax.__all__] == vcjax.__all__
+    assert gc.isenabled()  # it is paused while they load
     with pytest.raises(AttributeError, match="no attribute 'fitt'"):
         _ = vcjax.fitt
 

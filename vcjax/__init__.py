@@ -3,6 +3,7 @@
 The public interface is what `__all__` lists. The modules inside the package are internal.
 """
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -51,7 +52,14 @@ __all__ = sorted(_HOME)
 def _load(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module 'vcjax' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"vcjax.{_HOME[name]}"), name)
+    was_collecting = gc.isenabled()
+    gc.disable()  # importing JAX and pandas makes many objects and no garbage, so sweeping them only costs time
+    try:
+        module = importlib.import_module(f"vcjax.{_HOME[name]}")
+    finally:
+        if was_collecting:
+            gc.enable()
+    value = globals()[name] = getattr(module, name)
     return value
 
 
