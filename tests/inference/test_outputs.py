@@ -27,7 +27,7 @@ def run(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["residual_ar1", "kernel_and_groups"])
 def test_the_partition_adds_up_to_the_mean_variance(random_fit, name):
     design, fit = random_fit(name)
-    loads, rows = plots.loads(fit, np.ones(fit.n_obs, bool)), design.data
+    loads, rows = plots.loads(fit.state, np.ones(fit.n_obs, bool)), design.data
     if name == "residual_ar1":
         assert loads @ fit.theta == pytest.approx(np.diag(design.covariance(fit.theta)).mean())
     else:

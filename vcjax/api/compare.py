@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcjax.api.fit import Fit
-from vcjax.api.fitting import fit_design
+from vcjax.api.fitting import fit_design, require_response
 from vcjax.covariance import assemble
-from vcjax.errors import FormulaError, ModelError, OptionError, TooLargeError, VcjaxError
+from vcjax.errors import ModelError, OptionError, TooLargeError, VcjaxError
 from vcjax.estimators import settings
 from vcjax.estimators.base import METHODS, find
+from vcjax.inference.fitted import Fitted
 from vcjax.model import make_design
 from vcjax.report.describe import FORMAT, plain
 from vcjax.report.summary import Summary, table_section
@@ -23,7 +23,10 @@ _CAVEATS = {"gharraf": "Plug-in conditional means, which are inconsistent."}
 
 def _chosen(methods: Any, options: Any) -> dict[str, dict[str, Any]]:
     """Each method, with its options, checked before any work is done."""
-    methods = list(METHODS) if methods is None else [methods] if isinstance(methods, str) else methods
+    if methods is None:
+        methods = list(METHODS)
+    elif isinstance(methods, str):
+        methods = [methods]
     if not isinstance(methods, Sequence) or not methods:
         raise OptionError(f"methods must be a list of one or more of: {', '.join(METHODS)}.")
     options = {} if options is None else options
@@ -36,10 +39,10 @@ def _chosen(methods: Any, options: Any) -> dict[str, dict[str, Any]]:
     return {method: dict(options.get(method, {})) for method in methods}
 
 
-def _note(fit: Fit) -> str:
+def _note(fit: Fitted) -> str:
     if not fit.converged:
         return fit.message
-    flags = {"Negative": list(fit.details.get("negative", ())), "On the boundary": fit.boundary}
+    flags = {"Negative": list(fit.result.details.get("negative", ())), "On the boundary": fit.on_boundary}
     notes = [f"{label}: {', '.join(names)}." for label, names in flags.items() if names]
     if fit.method == "bayes":
         return " ".join(["Posterior means.", *fit.result.notes[1:]])
@@ -59,16 +62,32 @@ def compare(
     progress: bool | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> pd.DataFrame:
-    """One row for each method: a column for each component, then `loglik`, `status` and `note`.
+    """Fit one model by several estimators, and set their components side by side.
 
-    A method that does not apply has the status "not_applicable", and its reason as the note. If none applies, the
-    first one's error is raised. `options` maps a method to its own; the other arguments are those of `vcjax.fit`.
+    Args:
+        formula: The model, as for `vcjax.fit`.
+        data: A pandas or polars table, or a dict of columns.
+        methods: The names of the estimators; by default all.
+        engine: As for `vcjax.fit`, and so are `weights`, `relationship`, `residual`, `seed` and `progress`.
+        options: Each method's own, as in `{"bayes": {"draws": 2000}}`.
+
+    Returns:
+        A row for each method, with a column for each component, and then `loglik`, `status` and `note`. A method that
+        does not apply has the status "not_applicable", and its reason as the note.
+
+    Raises:
+        ModelError: None of the methods applies. It gives the first one's reason.
+
+    Examples:
+        >>> import vcjax
+        >>> table = vcjax.compare("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"), ["reml", "ml", "anova"])
+        >>> table["Batch"].round().to_dict()
+        {'reml': 1764.0, 'ml': 1388.0, 'anova': 1764.0}
     """
     chosen = _chosen(methods, options)
     settings.key_data(seed)
     design = make_design(formula, data, weights, relationship, residual)
-    if not design.responses:
-        raise FormulaError("The formula has no response. Write it as in 'y ~ x + (1 | g)'.")
+    require_response(design)
     names = assemble.from_design(design).names
     rows, refusals = [], list[VcjaxError]()
     for method, own in chosen.items():
@@ -78,7 +97,8 @@ def compare(
             refusals.append(error.with_traceback(None))
             rows.append([*[np.nan] * (len(names) + 1), _NOT_APPLICABLE, str(error)])
         else:
-            rows.append([*fit.theta, np.nan if fit.loglik is None else fit.loglik, fit.status, _note(fit)])
+            loglik = np.nan if fit.result.loglik is None else fit.result.loglik
+            rows.append([*fit.theta, loglik, fit.result.status.label, _note(fit)])
     if len(refusals) == len(chosen):
         raise refusals[0]
     columns = [f"{name} (component)" if name in _OWN else name for name in names]

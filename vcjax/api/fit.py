@@ -1,30 +1,34 @@
-"""The report that `vcjax.fit` returns."""
+"""`Fit`, the front through which users read a fit. Its three bases hold the rest of its members."""
 
 import os
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self
 
-import jax
-import numpy as np
-import pandas as pd
-
+from vcjax.api.fit_estimates import Estimates
+from vcjax.api.fit_inference import Inference
+from vcjax.api.fit_prediction import Prediction
 from vcjax.design.types import Design
 from vcjax.engines.iterative.plan import Settings
 from vcjax.estimators.base import Result
-from vcjax.inference import checks, freedom, local
-from vcjax.model import Model, from_design
-from vcjax.report import coefficients, derived, describe, prediction, tables, uncertainty
+from vcjax.inference.fitted import Fitted
+from vcjax.model import Model
+from vcjax.report import describe
 from vcjax.report.summary import Summary
-from vcjax.status import Status
-
-T = TypeVar("T")
 
 
-class Fit:
+class Fit(Estimates, Inference, Prediction):
     """A fitted model, from `vcjax.fit` or `vcjax.load`. Tests and intervals are computed when first asked for.
 
-    `design`, `result`, `options`, `settings` and `requested_df` are internal.
+    Start with `summary()`. The estimates are in `components`, `fixed` and `random_effects`. `anova`, `contrast`,
+    `intervals` and `derive` give inference, and `predict` takes new rows. A fit can be pickled for another process;
+    to keep one, use `save`.
+
+    The constructor, `state`, `design`, `result`, `options`, `settings` and `requested_df` are internal.
+
+    Examples:
+        >>> import vcjax
+        >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> fit.components["estimate"].round().to_dict()
+        {'Batch': 1764.0, 'Residual': 2451.0}
     """
 
     def __init__(
@@ -39,233 +43,116 @@ class Fit:
         df: str = "auto",
         settings: Settings | None = None,
     ) -> None:
-        self.design, self.result, self.options, self._model = design, result, options, model
-        self.method, self.names, self.engine, self.requested_df = method, names, engine, df
-        self.settings = settings or Settings()
-        self._known: dict[Hashable, Any] = {}
+        self.state = Fitted(design, method, names, engine, result, options, model, df, settings or Settings())
 
-    def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if key not in self._known:
-            self._known[key] = compute()
-        return self._known[key]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """What is cached holds closures, so a copy for another process leaves it out."""
-        return {key: value for key, value in vars(self).items() if key != "_local"} | {"_known": {}}
-
-    @cached_property
-    def _local(self) -> local.Local:
-        options = self.options if self.method in checks.LIKELIHOOD_METHODS else {}
-        with jax.enable_x64():
-            return local.locate(self.model, self.theta, options.get("fix"))
-
-    @cached_property
-    def _tests(self) -> freedom.Tests:
-        return coefficients.find_tests(self)
+    @classmethod
+    def _of(cls, state: Fitted) -> Self:
+        """The front of a record, which keeps whatever it has cached."""
+        fit = cls.__new__(cls)
+        fit.state = state
+        return fit
 
     @property
-    def model(self) -> Model:
-        """The `Model`, for the pure functions."""
-        if self._model is None:
-            with jax.enable_x64():
-                self._model = from_design(self.design, self.engine, True, self.settings)
-        return self._model
+    def design(self) -> Design:
+        """Internal: the formula applied to the table."""
+        return self.state.design
 
     @property
-    def formula(self) -> str:
-        return self.design.formula
+    def result(self) -> Result:
+        """Internal: the estimator's findings."""
+        return self.state.result
 
     @property
-    def theta(self) -> np.ndarray:
-        """The estimates, in the order of `names`."""
-        return self.result.theta.copy()
+    def options(self) -> dict[str, Any]:
+        """Internal: the method's own options."""
+        return self.state.options
 
     @property
-    def status(self) -> str:
-        """ "converged", or the reason why not."""
-        return self.result.status.label
+    def settings(self) -> Settings:
+        """Internal: the iterative engine's settings."""
+        return self.state.settings
 
     @property
-    def converged(self) -> bool:
-        return self.result.status == Status.CONVERGED
+    def requested_df(self) -> str:
+        """Internal: the `df` that `vcjax.fit` was given."""
+        return self.state.df
 
-    @property
-    def message(self) -> str:
-        """What the status means, and the remedy."""
-        return self.details.get("message") or self.result.status.message
+    def summary(self) -> Summary:
+        """The report: what was fitted, the components, the fixed effects, and any notes.
 
-    @property
-    def details(self) -> dict[str, Any]:
-        """What the method reports beyond the estimates, such as an ANOVA table or posterior draws."""
-        return self.result.details
+        Returns:
+            A string, which shows without quotes at a prompt and as tables in a notebook.
 
-    @property
-    def boundary(self) -> list[str]:
-        """The components on the boundary of the parameter space."""
-        return [name for name, flag in zip(self.names, self.result.boundary, strict=True) if flag]
-
-    @property
-    def n_obs(self) -> int:
-        return len(self.design.y)
-
-    @property
-    def n_dropped(self) -> int:
-        """Rows left out for missing values."""
-        return self.design.n_dropped
-
-    @property
-    def aliased(self) -> list[str]:
-        """Fixed columns dropped as combinations of earlier ones."""
-        return list(self.design.aliased)
-
-    @property
-    def loglik(self) -> float | None:
-        return self.result.loglik
-
-    @property
-    def n_parameters(self) -> int:
-        """Fixed effects, and components that are not pinned."""
-        pinned = 0 if self.result.pinned is None else int(self.result.pinned.sum())
-        return len(self.design.fixed_names) + len(self.names) - pinned
-
-    @property
-    def aic(self) -> float | None:
-        return None if self.loglik is None else 2 * (self.n_parameters - self.loglik)
-
-    @property
-    def bic(self) -> float | None:
-        return None if self.loglik is None else float(np.log(self.n_obs)) * self.n_parameters - 2 * self.loglik
-
-    @property
-    def components(self) -> pd.DataFrame:
-        """By name: `estimate`, `se`, `sd` of a variance, `corr` of a covariance, `boundary` and `pinned`."""
-        return tables.components(self.design, self.names, self.result)
-
-    @property
-    def fixed(self) -> pd.DataFrame:
-        """By name: `estimate`, `se`, `df`, `t` and `p`."""
-        return coefficients.fixed(self)
-
-    @property
-    def df_method(self) -> str | None:
-        """How the fixed effects are tested: "satterthwaite", "kenward-roger", "normal", or None if they are not."""
-        return None if self.result.effects is None else self._tests.method
-
-    @cached_property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """The BLUPs: for each grouping, a table with a row for each level."""
-        return tables.by_level(self.design, checks.effects_of(self).random)
-
-    @cached_property
-    def blups(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, a row for each level and effect: `effect`, `blup`, `pev`, `se` and `reliability`."""
-        return prediction.blups(self)
-
-    @property
-    def fitted(self) -> pd.Series | pd.DataFrame:
-        """Xβ + Zu for each row of the data, NaN where it was dropped. Several traits give a column each."""
-        return prediction.fitted(self)
-
-    @property
-    def residuals(self) -> pd.Series | pd.DataFrame:
-        """The response less `fitted`."""
-        return prediction.residuals(self)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """The iteration log: the log-likelihood, the convergence measure and the components after each step."""
-        return pd.DataFrame(self.result.log)
-
-    def predict(
-        self, data: Any = None, *, random: bool | str | Collection[str] = True, new_levels: str = "zero"
-    ) -> pd.Series | pd.DataFrame:
-        """The mean for each row of a table; by default the fit's own.
-
-        `random` is True, False, or the names of the terms to include. A level that the fit lacks gets an effect of
-        zero, or with `new_levels="error"` is refused.
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> print(fit.summary())  # doctest: +ELLIPSIS
+            Linear mixed model fit by REML
+              Formula         Yield ~ 1 + (1 | Batch)
+              Data            30 observations
+            ...
+            Variance components
+                        Estimate  Std. error  Std. dev.
+            ...
         """
-        return prediction.predict(self, data, random, new_levels)
+        return describe.summary(self.state)
 
-    def contrast(self, contrasts: Any, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """t tests and intervals for combinations of the fixed effects, or with `joint` one F test of them all.
+    def to_dict(self) -> dict[str, Any]:
+        """The report as JSON types, as `vcjax fit --json` prints it.
 
-        A contrast is an expression such as "trtB - trtC", a dict of weights by name, or a vector. Give one or a list.
+        Returns:
+            The keys `formula`, `method`, `status`, `loglik`, `components`, `fixed`, `notes` and more; docs/api.md lists
+            them. A table is a list of its rows. What does not apply is None.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> [(row["name"], round(row["estimate"])) for row in fit.to_dict()["components"]]
+            [('Batch', 1764), ('Residual', 2451)]
         """
-        return coefficients.contrast(self, contrasts, joint, level)
-
-    def anova(self) -> pd.DataFrame:
-        """Type III F tests of the fixed terms: `num_df`, `den_df`, `F` and `p`."""
-        return coefficients.anova(self)
-
-    def intervals(
-        self,
-        kind: str = "profile",
-        *,
-        level: float = 0.95,
-        names: str | Sequence[str] | None = None,
-        draws: int = 1000,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Confidence limits of the components, by "profile", "satterthwaite", "wald" or "bootstrap"."""
-        return uncertainty.intervals(self, kind, level, names, draws, seed)
-
-    def profile(
-        self, names: str | Sequence[str] | None = None, *, points: int = 21, level: float = 0.99
-    ) -> pd.DataFrame:
-        """Each component's profile across its interval: its `value`, and the rise in the `deviance` there."""
-        return uncertainty.profile(self, names, points, level)
-
-    def bootstrap(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
-        """The components estimated again from responses simulated from this fit, a row for each."""
-        return uncertainty.bootstrap(self, draws, seed)
-
-    def precision(self, sums: Mapping[str, Sequence[str]] | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Variance, SD and CV% with Satterthwaite limits, for each component, the total, and any named `sums`."""
-        return uncertainty.precision(self, sums, level)
-
-    def icc(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The intraclass correlation of a balanced one-way design, with its exact F interval."""
-        return uncertainty.icc(self, level)
-
-    def derive(
-        self, quantities: Any, *, interval: str | None = None, level: float = 0.95, draws: int = 1000, seed: int = 0
-    ) -> pd.DataFrame:
-        """Functions of the components, with standard errors and "wald", "bootstrap" or "posterior" intervals.
-
-        A quantity is an expression such as "h2 = animal / (animal + Residual)", or a function of a dict of the
-        components that JAX can trace. Give one, a list, or a dict by label.
-        """
-        return derived.derive(self, quantities, interval, level, draws, seed)
-
-    def heritability(self, term: str | None = None, **options: Any) -> pd.DataFrame:
-        """The share of each trait's variance from a term; by default each related one. `options` are `derive`'s."""
-        return self.derive(derived.heritabilities(self, term), **options)
-
-    def correlations(self, **options: Any) -> pd.DataFrame:
-        """Each covariance as a correlation, such as a genetic one. `options` are `derive`'s."""
-        return self.derive(derived.correlations(self), **options)
+        return describe.as_dict(self.state)
 
     def plot(self, kind: str = "overview", path: str | os.PathLike[str] | None = None) -> Any:
-        """A matplotlib figure, also written to any `path`: "components", "effects", "residuals" or "profile".
+        """Draw the fit. It needs matplotlib, and opens no window.
 
-        "overview" is the first three together.
+        Args:
+            kind: "components" for each one's share of the variance, "effects" for the BLUPs, "residuals", or
+                "overview" for those three together. "profile" draws the profile likelihoods.
+            path: A .png, .pdf or .svg file to write.
+
+        Returns:
+            The matplotlib figure.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.plot("residuals").get_axes()[0].get_xlabel()
+            'Fitted Yield'
         """
         from vcjax.report import plots
 
-        return plots.plot(self, kind, path)
+        return plots.plot(self.state, kind, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with the columns that it used, for `vcjax.load`."""
-        from vcjax.storage import archive as storage
+        """Write the fit to a file, which `vcjax.load` opens in this release and in every later one.
 
-        storage.save(self, path)
+        The file holds the columns that the fit used, so share it only as you would share the data.
 
-    def summary(self) -> Summary:
-        return describe.summary(self)
+        Args:
+            path: The file's name. One that exists is replaced, whole or not at all.
 
-    def to_dict(self) -> dict[str, Any]:
-        """The report as JSON types. What does not apply is None."""
-        return describe.as_dict(self)
+        Examples:
+            >>> import tempfile
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/dyestuff.vcjax")
+            ...     vcjax.load(f"{folder}/dyestuff.vcjax").loglik == fit.loglik
+            True
+        """
+        from vcjax.storage import archive
+
+        archive.save(self.state, path)
 
     def __repr__(self) -> str:
         return str(self.summary())

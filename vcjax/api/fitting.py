@@ -11,6 +11,7 @@ from vcjax.design.types import Design
 from vcjax.engines.iterative.plan import Settings
 from vcjax.errors import ConvergenceWarning, FormulaError, OptionError, TooLargeError
 from vcjax.estimators.base import Context, find
+from vcjax.inference.fitted import Fitted
 from vcjax.inference.freedom import check_choice
 from vcjax.model import Model, from_design, make_design
 from vcjax.runtime.progress import progress as progress_line
@@ -19,10 +20,43 @@ from vcjax.status import Status
 _DENSE_ROWS = 8_000  # up to which a fit moves to the dense engine by itself, to reach a residual variance of zero
 
 
+def method_options(method: str, algorithm: str, fix: Any, prior: Any, others: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given, once the method is known to take them."""
+    named = {
+        "fix": None if isinstance(fix, Mapping) and not fix else fix,
+        "prior": prior,
+        "algorithm": None if algorithm == "auto" else algorithm,
+    }
+    options = {name: value for name, value in (others | named).items() if value is not None}
+    find(method, "run", options)
+    return options
+
+
+def require_response(design: Design) -> None:
+    if not design.responses:
+        raise FormulaError("The formula has no response. Write it as in 'y ~ x + (1 | g)'.")
+
+
 def pins_residual_at_zero(model: Model, fix: Any) -> bool:
     structure = model.arrays.structures[-1]
     own = zip(model.names[-structure.count :], structure.kinds(), strict=True)
     return isinstance(fix, Mapping) and any(kind == "variance" and fix.get(name) == 0 for name, kind in own)
+
+
+def _planned(design: Design, engine: str, settings: Settings, fix: Any) -> Model:
+    """The model, on an engine that can hold the pinned components."""
+    model = from_design(design, engine, True, settings)
+    if model.engine.allows_zero_residual or not pins_residual_at_zero(model, fix):
+        return model
+    if engine != "auto":
+        raise OptionError(f"The {engine} engine cannot hold a residual variance at zero. Use engine='dense'.")
+    try:
+        return from_design(design, "dense")
+    except TooLargeError:
+        raise TooLargeError(
+            f"Only the dense engine can hold a residual variance at zero, and {len(design.y):,} rows are too "
+            "many for it in the memory budget. Pin it at a small positive value, or raise VCJAX_MEMORY_GB."
+        ) from None
 
 
 def fit_design(
@@ -33,22 +67,14 @@ def fit_design(
     show: bool | None,
     options: dict[str, Any],
     settings: Settings | None = None,
-) -> Fit:
+    df: str = "auto",
+) -> Fitted:
     """Fit a design that is already built. `options` are the method's own."""
-    run, settings = find(method, "run", options), settings or Settings(seed)
+    run = find(method, "run", options)
+    settings = settings or Settings(seed)
     with jax.enable_x64(), progress_line("Fitting", show) as update:
         context = Context(design, seed, update)
-        model = from_design(design, engine, True, settings)
-        if pins_residual_at_zero(model, options.get("fix")) and not model.engine.allows_zero_residual:
-            if engine != "auto":
-                raise OptionError(f"The {engine} engine cannot hold a residual variance at zero. Use engine='dense'.")
-            try:
-                model = from_design(design, "dense")
-            except TooLargeError:
-                raise TooLargeError(
-                    f"Only the dense engine can hold a residual variance at zero, and {len(design.y):,} rows are too "
-                    "many for it in the memory budget. Pin it at a small positive value, or raise VCJAX_MEMORY_GB."
-                ) from None
+        model = _planned(design, engine, settings, options.get("fix"))
         result = run(model, method, context, **options)
         if result.status == Status.ZERO_RESIDUAL and engine == "auto" and len(design.y) <= _DENSE_ROWS:
             try:
@@ -57,7 +83,7 @@ def fit_design(
                 pass  # the status stands, and says what it means
             else:
                 result = run(model, method, context, **options | {"start": result.theta})
-    return Fit(design, method, model.names, model.engine_name, result, options, model, settings=settings)
+    return Fitted(design, method, model.names, model.engine_name, result, options, model, df, settings)
 
 
 def fit(
@@ -79,21 +105,52 @@ def fit(
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a linear mixed model to a pandas or polars table, or a dict of columns, in float64.
+    """Fit the linear mixed model y = Xβ + Zu + e, with Var(y) = V(θ) = ZGZᵀ + R, to a table.
 
-    Bad input raises a `VcjaxError`. A fit that ends other than converged gives a `ConvergenceWarning`, and says so in
-    `Fit.status`. docs/api.md describes the arguments; `options` are the method's own.
+    Rows with a missing value are dropped. The fit is in float64, and changes no JAX setting.
+
+    Args:
+        formula: As in lme4: "y ~ x + (1 | g)" has random intercepts, "y ~ x + (x | g)" adds correlated slopes, and
+            "cbind(y1, y2) ~ x + (1 | g)" has two traits.
+        data: A pandas or polars table, or a dict of columns.
+        method: The estimator: "reml", "ml", "anova", "henderson1", "henderson2", "henderson3", "minque", "minqe",
+            "corbeil-searle", "method-r", "gharraf" or "bayes".
+        algorithm: For ML and REML: "newton", "fisher", "ai" (average information), "em" or "lbfgs". "auto" chooses.
+        engine: What does the algebra: "elimination", "dense", "spectral" or "iterative". "auto" chooses.
+        weights: A column's name, or an array. A row's residual variance is σ² / weight.
+        fix: Components to pin, by name, as in `{"Residual": 1.0}`. A variance pinned at zero pins its covariances.
+        relationship: How the levels of a grouping column are related, as in `{"animal": vcjax.Pedigree(table)}`: a
+            `Pedigree`, `Kernel`, `SparseInverse` or `Genotypes`.
+        residual: A structure for R, such as "ar1(time | id)" or "diag(site)". By default R has one variance.
+        prior: For the methods that take one, such as "minque" and "bayes".
+        seed: For anything random.
+        df: The degrees of freedom for tests of fixed effects: "satterthwaite", "kenward-roger" (REML only), or "none"
+            for normal theory. "auto" is Satterthwaite's unless the model makes that costly.
+        probes: The number of random probes for each term, on the iterative engine.
+        devices: The JAX devices that the iterative engine shares its work among.
+        progress: Whether to show a progress line. By default it shows on a terminal.
+        **options: The method's own. ML and REML take `start` (θ, or a dict by name), `max_iter`, and `information`
+            ("average", "observed" or "expected") for the standard errors of the components.
+
+    Returns:
+        The `Fit`. If it did not converge, a `ConvergenceWarning` gives the remedy, and `Fit.status` says so.
+
+    Raises:
+        VcjaxError: The input is bad, or the model cannot be fitted. The message names the cause and the remedy.
+
+    Examples:
+        >>> import vcjax
+        >>> fit = vcjax.fit("Reaction ~ Days + (Days | Subject)", vcjax.sample_data("sleepstudy"))
+        >>> fit.fixed["estimate"].round(2).to_dict()
+        {'(Intercept)': 251.41, 'Days': 10.47}
+        >>> fit.components["sd"].dropna().round(2).to_dict()
+        {'Subject[Intercept]': 24.74, 'Subject[Days]': 5.92, 'Residual': 25.59}
     """
-    options |= {"fix": fix or None if isinstance(fix, Mapping) else fix, "prior": prior}
-    options["algorithm"] = None if algorithm == "auto" else algorithm
-    options = {name: value for name, value in options.items() if value is not None}
-    find(method, "run", options)
+    options = method_options(method, algorithm, fix, prior, options)
     check_choice(df, method)
     design = make_design(formula, data, weights, relationship, residual)
-    if not design.responses:
-        raise FormulaError("The formula has no response. Write it as in 'y ~ x + (1 | g)'.")
-    fitted = fit_design(design, method, engine, seed, progress, options, Settings(seed, probes, devices))
-    fitted.requested_df = df
+    require_response(design)
+    fitted = Fit._of(fit_design(design, method, engine, seed, progress, options, Settings(seed, probes, devices), df))
     if not fitted.converged:
         warnings.warn(f"The fit ended as {fitted.status}. {fitted.message}", ConvergenceWarning, stacklevel=2)
     return fitted

@@ -36,6 +36,7 @@ from vcjax.errors import (
 )
 from vcjax.estimators.base import find, option_names
 from vcjax.estimators.likelihood import estimator as likelihood
+from vcjax.inference.fitted import LIKELIHOOD_METHODS
 from vcjax.likelihood.derivatives import KINDS
 from vcjax.model import Model, from_design, make_design
 from vcjax.optimise import batch
@@ -43,7 +44,6 @@ from vcjax.optimise.space import pin
 from vcjax.runtime.progress import progress as progress_line
 from vcjax.status import Status
 
-_LIKELIHOODS = ("reml", "ml")
 _WORTH_A_PLAN = 256  # responses with the same missing rows, from which a design of their own is quicker than a mask
 _WORTH_A_PROGRAM = 8  # responses from which a method other than ML and REML is compiled for a batch
 _FIRST_PASS = 15  # iterations; a chunk runs as long as its slowest member, so slower ones are regrouped
@@ -80,7 +80,8 @@ class _Job:
         for i, key in enumerate(np.packbits(observed, axis=1)):
             patterns.setdefault(key.tobytes(), []).append(i)
         complete = patterns.pop(np.packbits(np.ones(len(design.y), bool)).tobytes(), [])
-        subsets, masked, own = Subsets(design) if patterns and self.method in _LIKELIHOODS else None, [], []
+        subsets = Subsets(design) if patterns and self.method in LIKELIHOOD_METHODS else None
+        masked, own = [], []
         for members in patterns.values():
             if subsets is not None and len(members) < _WORTH_A_PLAN and subsets.same_design(observed[members[0]]):
                 masked += members
@@ -91,7 +92,8 @@ class _Job:
             if masked and len(complete) < _WORTH_A_PLAN and model.engine_name != "spectral":
                 complete, masked = [], complete + masked  # not worth a second program
             for members, mask in ((complete, False), (masked, True)):
-                for j in self.together(design, model, which[members], mask) if members else ():
+                unsettled = self.together(design, model, which[members], mask) if members else []
+                for j in unsettled:
                     self.apart(design, np.array([j]), batched=False)
         for members in own:
             self.apart(design, which[members], batched=len(members) >= _WORTH_A_PROGRAM)
@@ -126,7 +128,7 @@ class _Job:
         """Fit in chunks. Returns the responses that must be fitted alone."""
         if model.engine.stochastic:
             return which.tolist()
-        if self.method not in _LIKELIHOODS:
+        if self.method not in LIKELIHOOD_METHODS:
             return self.by_estimate(design, model, which)
         pinned_at_zero = fitting.pins_residual_at_zero(model, self.options.get("fix"))
         if pinned_at_zero and not model.engine.allows_zero_residual:
@@ -138,6 +140,7 @@ class _Job:
         return self.by_likelihood(design, model, which, masked)
 
     def by_likelihood(self, design: Design, model: Model, which: np.ndarray, masked: bool) -> list[int]:
+        """ML or REML, with the whole iteration under `vmap`."""
         given = [self.options.get(name) for name in ("fix", "start", "max_iter")]
         algorithm, (pins, start, max_iter) = likelihood.read_options(
             model, self.options.get("algorithm", "auto"), *given
@@ -147,12 +150,15 @@ class _Job:
             raise OptionError(f"Unknown information {method.information!r}. Choose from: {', '.join(KINDS)}.")
         shape = chunks.chunk_size(model.arrays, model.engine, len(which), self.mesh), len(model.arrays.y)
         everywhere = None if self.mesh is None else jax.NamedSharding(self.mesh, jax.P())
-        plan, values = jax.device_put((model.arrays, model.engine), everywhere), self.on_design(design)
+        plan = jax.device_put((model.arrays, model.engine), everywhere)
+        values = self.on_design(design)
         unsettled: list[int] = []
         compiled = batch.compiled(len(which) > chunks.SHORT_RUN)
         brief = shape[0] > 1 and algorithm.name in ("ai", "newton", "fisher")
-        for limit in sorted({min(_FIRST_PASS, int(max_iter)) if brief else int(max_iter), int(max_iter)}):
-            shared, slow = (*plan, jax.device_put((pins, start, np.int32(limit)), everywhere)), [which[:0]]
+        limits = [_FIRST_PASS, int(max_iter)] if brief and max_iter > _FIRST_PASS else [int(max_iter)]
+        for limit in limits:
+            shared = (*plan, jax.device_put((pins, start, np.int32(limit)), everywhere))
+            slow = [which[:0]]
 
             def program(ys: Any, shared: Any = shared) -> batch.Found:
                 return compiled(shared, ys, method=method, masked=masked, mesh=self.mesh)
@@ -180,7 +186,8 @@ class _Job:
         if len(which) < _WORTH_A_PROGRAM or self.options.keys() - allowed:
             return which.tolist()
         self.alone(design, which[0])
-        options, unsettled = self.options | ({"seed": self.seed} if "seed" in allowed else {}), []
+        options = self.options | ({"seed": self.seed} if "seed" in allowed else {})
+        unsettled = []
 
         def each(_: None, ys: Any) -> Any:  # the model is closed over, so that its design stays concrete
             return jax.vmap(lambda y: estimate(model.with_response(y), self.method, **options))(ys)
@@ -215,16 +222,31 @@ def fit_many(
     progress: bool | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit a one-sided formula to each response, in float64. The result has one row for each.
+    """Fit one design to each of many responses, such as genes, voxels or simulated data sets, in float64.
 
-    `responses` is an (n, m) array, a table with the rows of `data`, or a list of its column names. Each response is
-    fitted on the rows where it is not missing. One that cannot be fitted gets its own `status`. `devices` is "all",
-    a number or a list of JAX devices to share the responses among. The other arguments are those of `vcjax.fit`.
+    Each response gets what `vcjax.fit` would give on the rows where it is not missing. One that cannot be fitted gets
+    its own `status`, and does not affect the others; one `ConvergenceWarning` counts them.
+
+    Args:
+        formula: The model with nothing before the ~, as in "~ x + (1 | g)".
+        data: A pandas or polars table, or a dict of columns.
+        responses: An (n, m) array, a table with the rows of `data`, or a list of `data`'s column names.
+        method: As for `vcjax.fit`, and so are `algorithm`, `engine`, `weights`, `fix`, `relationship`, `residual`,
+            `prior`, `seed`, `progress` and the method's own `options`.
+        devices: "all", a number, or a list of JAX devices to share the responses among.
+
+    Returns:
+        A row for each response, with a column for each component, and `loglik`, `status`, `n_obs` and `message`. ML and
+        REML add `iterations`, `boundary`, `se(name)` for each component, and `beta(name)` and `beta_se(name)` for each
+        fixed effect.
+
+    Examples:
+        >>> import vcjax
+        >>> data = vcjax.sample_data("dyestuff").eval("Tenths = Yield / 10")
+        >>> vcjax.fit_many("~ 1 + (1 | Batch)", data, ["Yield", "Tenths"])["Batch"].round().to_dict()
+        {'Yield': 1764.0, 'Tenths': 18.0}
     """
-    options |= {"fix": fix or None if isinstance(fix, Mapping) else fix, "prior": prior}
-    options["algorithm"] = None if algorithm == "auto" else algorithm
-    options = {name: value for name, value in options.items() if value is not None}
-    find(method, "run", options)
+    options = fitting.method_options(method, algorithm, fix, prior, options)
     design = everyone = make_design(formula, data, weights, relationship, residual)
     if design.responses:
         raise FormulaError("fit_many takes a formula with nothing before the ~, as in '~ x + (1 | g)'.")
@@ -241,14 +263,15 @@ def fit_many(
 
     used = values if len(design.y) == values.shape[1] else values[:, design.source_rows]
     refused = faults(used) | {j: ("not_numeric", why) for j, why in unreadable.items()}
-    good, observed = np.setdiff1d(np.arange(len(names)), list(refused)), ~np.isnan(used)
+    good = np.setdiff1d(np.arange(len(names)), list(refused))
+    observed = ~np.isnan(used)
     if len(good) and not (some := observed[good].any(axis=0)).all():
         with suppress(DataError, ModelError):  # each response then meets the error on its own rows
             design = rebuild(design.source_rows[some])
     components = assemble.from_design(design).names
-    if method in _LIKELIHOODS:
+    if method in LIKELIHOOD_METHODS:
         pin(assemble.design_structures(design), components, fix)
-    table = ManyTable(names, components, design.fixed_names, method in _LIKELIHOODS)
+    table = ManyTable(names, components, design.fixed_names, method in LIKELIHOOD_METHODS)
     table.count(slice(None), observed.sum(axis=1))
     for j, (status, why) in refused.items():
         table.refuse(j, status, why)
@@ -256,7 +279,8 @@ def fit_many(
         job = _Job(method, engine, seed, options, chunks.make_mesh(devices), rebuild, values, table, update)
         job.fit_all(design, good)
     out = table.frame()
-    if len(counts := out["status"][out["status"] != "converged"].value_counts()):
+    counts = out["status"][out["status"] != "converged"].value_counts()
+    if len(counts):
         listed = ", ".join(f"{count:,} {status}" for status, count in counts.items())
         message = f"{counts.sum():,} of {len(out):,} responses did not converge ({listed}). See status and message."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

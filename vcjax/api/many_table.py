@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcjax.api.fit import Fit
 from vcjax.errors import FormulaError
+from vcjax.inference.fitted import Fitted, root
 from vcjax.optimise.batch import Found
 from vcjax.status import Status
 
 _OWN = ("loglik", "status", "n_obs", "iterations", "boundary", "message")
 _TRUSTED = (Status.CONVERGED, Status.ZERO_RESIDUAL, Status.MAX_ITERATIONS, Status.STALLED)
-
-
-def _root(variances: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+_NO_VARIANCE = "The residual covariance is singular, and leaves a fixed effect with a standard error of 0."
 
 
 class ManyTable:
@@ -28,7 +25,8 @@ class ManyTable:
                 f"The component {taken[0]} would share its name with a column of the results. "
                 f"Rename the column, or write factor({taken[0]})."
             )
-        self._index, self._full, count = index, full, len(index)
+        self._index, self._full = index, full
+        count = len(index)
         self._columns: dict[str, np.ndarray] = {name: np.full(count, np.nan) for name in (*names, "loglik")}
         self._columns |= {"status": np.full(count, "", object), "n_obs": np.zeros(count, int)}
         self._message = np.full(count, "", object)
@@ -63,17 +61,21 @@ class ManyTable:
         if not self._full:
             return
         known = np.isin(found.status, _TRUSTED)[:, None] & ~found.boundary & ~pinned
-        self._set("se({})", names, rows, np.where(known, _root(found.variances), np.nan))
+        self._set("se({})", names, rows, np.where(known, root(found.variances), np.nan))
         self._set("beta({})", fixed, rows, found.beta)
-        self._set("beta_se({})", fixed, rows, _root(found.beta_variances))
+        # V is a valid covariance here, so a variance below zero is the rounding of one that is zero.
+        self._set("beta_se({})", fixed, rows, np.sqrt(np.maximum(found.beta_variances, 0)))
+        no_variance = (found.beta_variances <= 0).any(axis=1) & (found.status == Status.CONVERGED)
+        self._message[np.asarray(rows)[no_variance]] = _NO_VARIANCE
         self._columns["iterations"][rows] = found.iterations
         self._columns["boundary"][rows] = [
             "; ".join(name for name, flag in zip(names, flags, strict=True) if flag)
             for flags in found.boundary.tolist()
         ]
 
-    def add_fit(self, row: int, fit: Fit) -> None:
-        result, effects, nothing = fit.result, fit.result.effects, np.full(len(fit.design.fixed_names), np.nan)
+    def add_fit(self, row: int, fit: Fitted) -> None:
+        result, effects = fit.result, fit.result.effects
+        no_effects = np.full(len(fit.design.fixed_names), np.nan)
         found = (
             result.theta,
             int(result.status),
@@ -81,12 +83,12 @@ class ManyTable:
             result.iterations or 0,
             result.boundary,
             np.nan * result.theta if result.covariance is None else np.diag(result.covariance),
-            nothing if effects is None else effects.beta,
-            nothing if effects is None else np.diag(effects.beta_covariance),
+            no_effects if effects is None else effects.beta,
+            no_effects if effects is None else np.diag(effects.beta_covariance),
             np.nan,
         )
-        pinned = np.zeros(len(fit.names), bool) if result.pinned is None else result.pinned
-        self.add([row], fit.names, fit.design.fixed_names, Found(*(np.array([x]) for x in found)), pinned)
+        batch_of_one = Found(*(np.array([value]) for value in found))
+        self.add([row], fit.names, fit.design.fixed_names, batch_of_one, fit.pinned)
 
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(

@@ -22,10 +22,14 @@ def _print(fitted: "Fit", tables: "dict[str, Table]", as_json: bool, blups: bool
 
     effects = fitted.random_effects if blups and fitted.result.effects is not None else {}
     if as_json:
-        extra = ({"random_effects": effects} if blups else {}) | ({"history": fitted.history} if log else {})
-        print_json(fitted.to_dict() | describe.plain({key: table.values for key, table in tables.items()} | extra))
+        extra: dict[str, Any] = {key: table.values for key, table in tables.items()}
+        if blups:
+            extra["random_effects"] = effects
+        if log:
+            extra["history"] = fitted.history
+        print_json(fitted.to_dict() | describe.plain(extra))
         return
-    sections = [describe.headed_section(*table) for table in tables.values()]
+    sections = [describe.headed_section(title, values.index, values) for title, values in tables.values()]
     sections += [summary.table_section(f"Random effects of {name}", values) for name, values in effects.items()]
     if log and len(history := fitted.history):
         if "loglik" in history:
@@ -69,7 +73,8 @@ def fit(data: str, formula: str, as_json: bool, **flags: Any) -> None:
     """
     from vcjax.cli import inputs, outputs
 
-    options, sources = {"df": flags["df"]} | method_options(flags), inputs.input_paths(flags, data)
+    options = {"df": flags["df"]} | method_options(flags)
+    sources = inputs.input_paths(flags, data)
     outputs.check(flags, sources)
     if flags["plot"] is not None:
         from vcjax.report import plots
@@ -86,13 +91,13 @@ def fit(data: str, formula: str, as_json: bool, **flags: Any) -> None:
     if flags["save"] is not None:  # first, so that a long fit is not lost to a request that it cannot meet
         from vcjax.storage import archive as storage
 
-        storage.save(fitted, flags["save"], sources)
+        storage.save(fitted.state, flags["save"], sources)
     try:
         tables = outputs.requested(fitted, flags)
         if flags["export"] is not None:
             outputs.export(fitted, tables, flags, sources)
         if flags["plot"] is not None:
-            plots.plot(fitted, flags["plot_kind"], flags["plot"], sources)
+            plots.plot(fitted.state, flags["plot_kind"], flags["plot"], sources)
     except VcjaxError:
         if not as_json:
             _print(fitted, {}, as_json, flags["blups"], flags["log"])

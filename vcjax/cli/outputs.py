@@ -83,7 +83,8 @@ def _derived(fit: "Fit", flags: dict[str, Any]) -> Table:
 
 def requested(fit: "Fit", flags: dict[str, Any]) -> dict[str, Table]:
     level, kind = flags["level"], flags["intervals"]
-    share, how = f"{100 * level:g}%", kind if kind in (None, "profile", "bootstrap") else kind.title()
+    share = f"{100 * level:g}%"
+    how = kind.title() if kind in ("satterthwaite", "wald") else kind
     makers = {
         "type3": lambda: Table("Type III tests", fit.anova()),
         "contrasts": lambda: Table(f"Contrasts ({share} limits)", fit.contrast(flags["contrast"], level=level)),
@@ -111,10 +112,9 @@ def by_row(values: dict[str, pd.Series | pd.DataFrame]) -> pd.DataFrame:
 def export(fit: "Fit", asked: dict[str, Table], flags: dict[str, Any], inputs: Sequence[str]) -> None:
     tables = {"components": fit.components, "fixed": fit.fixed} | {key: table.values for key, table in asked.items()}
     if fit.result.effects is not None:
-        wide = {name: table.rename_axis(None) for name, table in fit.random_effects.items()}
-        long = {
-            name: table.melt(var_name="effect", value_name="blup", ignore_index=False) for name, table in wide.items()
-        }
+        from vcjax.report.tables import by_effect
+
+        long = {name: by_effect(table.rename_axis(None)) for name, table in fit.random_effects.items()}
         tables |= {
             "random_effects": _stacked(long),
             "fitted": by_row({"fitted": fit.fitted, "residual": fit.residuals}),

@@ -30,16 +30,16 @@ def predict(saved: str, data: str, output: str | None, as_json: bool, **flags: A
     \b
     vcjax predict sleep.vcjax new.csv --keep Subject --output predicted.csv
     """
+    from vcjax.api.load import load
     from vcjax.cli import inputs, outputs
     from vcjax.files.write import check_output, write_csv
     from vcjax.report import describe
-    from vcjax.storage import archive as storage
 
     if flags["no_random"] and flags["random"]:
         raise OptionError("Give --random or --no-random, not both.")
     if output is not None:
         check_output(output, [saved, data])
-    fit = storage.load(saved)
+    fit = load(saved)
     table = inputs.read_data(data, flags, fit.formula)
     if lacking := [name for name in flags["keep"] if name not in table]:
         raise OptionError(f"--keep names {lacking[0]!r}, which is not a column of {data}.")

@@ -22,6 +22,10 @@ from vcjax.runtime import memory
 CHOICES = ("auto", "satterthwaite", "kenward-roger", "none")
 UNASKED_FLOPS = 3e10  # that a report spends by itself
 ASKED_FLOPS = 1e13  # that it spends on a method that was named
+_NO_VARIANCE = (
+    "The residual covariance is singular, and leaves a combination of the fixed effects with no variance. Its standard "
+    "error is 0, and its t or F is infinite, or missing if its estimate is zero too."
+)
 
 
 def check_choice(df: str, method: str) -> None:
@@ -43,6 +47,19 @@ class Tests:
     slopes: np.ndarray | None = None
     adjusted: np.ndarray | None = None  # Kenward and Roger's covariance
     notes: list[str] = field(default_factory=list)
+    rounding: np.ndarray | None = None  # N, where NNᵀ is the part of Cov(β̂) that rounding can hide
+
+    def with_rounding(self, rounding: np.ndarray) -> "Tests":
+        """These tests, for a fit in which a combination of β may have no variance. A note says if one has none."""
+        if not rounding.size or not np.diag(rounding).all():
+            return self
+        to_rounding = np.linalg.solve(rounding, self.basis)
+        least = np.linalg.eigvalsh(to_rounding @ self.covariance @ to_rounding.T)[0]
+        return self if least > 1 else replace(self, rounding=rounding, notes=[*self.notes, _NO_VARIANCE])
+
+    def floor(self, contrasts: np.ndarray) -> np.ndarray:
+        """For each row's combination of β, the standard error up to which it is zero but for rounding."""
+        return np.zeros(len(contrasts)) if self.rounding is None else np.linalg.norm(contrasts @ self.rounding, axis=1)
 
     def t(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standard error and the degrees of freedom of each row's combination of β."""
@@ -56,12 +73,17 @@ class Tests:
             df = np.full(len(rows), np.inf if self.method else np.nan)
             if self.slopes is not None:
                 df = 2 / sum(((form(slope) / variance) ** 2 for slope in self.slopes), np.zeros(len(rows)))
-            return np.sqrt(variance if self.adjusted is None else form(self.adjusted)), df
+            se = np.sqrt(variance if self.adjusted is None else form(self.adjusted))
+        if self.rounding is not None:
+            known = variance <= self.floor(contrasts) ** 2
+            se[known], df[known] = 0, np.inf if self.method else np.nan
+        return se, df
 
     def f(self, contrasts: np.ndarray, estimates: np.ndarray) -> tuple[float, int, float]:
         """F and its two degrees of freedom, for the hypothesis that all of `estimates` estimate zero."""
-        try:
-            root = np.linalg.cholesky(self.covariance)
+        noise = None if self.rounding is None else np.linalg.solve(self.basis, self.rounding)
+        try:  # the rounding, added to a singular covariance, gives it a factor
+            root = np.linalg.cholesky(self.covariance if noise is None else self.covariance + noise @ noise.T)
         except np.linalg.LinAlgError:
             raise ModelError("The covariance of the fixed effects is singular, so there is no F test.") from None
         rows = contrasts @ self.basis @ root  # of variables whose covariance is the identity
@@ -73,6 +95,11 @@ class Tests:
         if np.linalg.norm(left @ z - estimates / lengths) > 1e-6 * (1 + np.linalg.norm(z)):
             raise OptionError("The contrasts contradict each other, so they cannot all be zero.")
         z = z / sizes
+        if noise is not None:  # an axis whose variance is mostly the added rounding has none of its own
+            axes, shares, _ = np.linalg.svd(right @ np.linalg.solve(root, noise), full_matrices=False)
+            if (known := shares**2 >= 0.5).any():
+                contradicted = np.linalg.norm(z @ axes[:, known]) > 1
+                return np.inf if contradicted else np.nan, rank, np.inf
         if self.slopes is None:
             return z @ z / rank, rank, np.inf if self.method else np.nan
         # Satterthwaite's df depends on the axes. These are the principal ones of the contrasts as they were given.

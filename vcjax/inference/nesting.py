@@ -1,21 +1,20 @@
 """Whether one fit is a special case of another, judged from their columns and not from their names."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from vcjax import labels
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.assemble import design_structures
-from vcjax.design.types import Design, RandomDesign, ResidualDesign
+from vcjax.design.types import RandomDesign, ResidualDesign
 from vcjax.errors import ModelError
 from vcjax.genetics.types import DenseRelationship, GenotypeRelationship
-
-if TYPE_CHECKING:
-    from vcjax.api.fit import Fit
+from vcjax.inference.fitted import Fitted
+from vcjax.inference.matching import refines, same_partition, spanned
 
 # The structures that each built-in one is a special case of, on the same columns.
 _WITHIN = {"diag": ("diag", "us"), "cs": ("cs", "toep", "us"), "ar1": ("ar1", "toep", "us"), "toep": ("toep", "us")}
+_MARKERS_AT_ONCE = 1024
 
 
 class _Effect(NamedTuple):
@@ -26,54 +25,51 @@ class _Effect(NamedTuple):
     values: np.ndarray
 
 
-def _spanned(columns: np.ndarray, by: np.ndarray) -> bool:
-    rest = columns
-    if by.shape[1]:
-        basis = linalg.orth(by / np.linalg.norm(by, axis=0))
-        rest = columns - basis @ (basis.T @ columns)
-    lengths, spreads = np.linalg.norm(columns, axis=0), np.std(columns, axis=0) * np.sqrt(len(columns))
-    return bool(np.all(np.linalg.norm(rest, axis=0) <= 1e-7 * spreads + 1e-11 * lengths))
+def _same_calls(a: np.ndarray, b: np.ndarray, order: np.ndarray) -> bool:
+    """Whether two packed genotypes agree, with individual i of `a` as `order[i]` of `b`."""
+
+    def calls(packed: np.ndarray) -> np.ndarray:
+        return np.concatenate([(packed >> shift) & 3 for shift in (0, 2, 4, 6)], axis=1)
+
+    chunks = (slice(start, start + _MARKERS_AT_ONCE) for start in range(0, len(a), _MARKERS_AT_ONCE))
+    return all(np.array_equal(calls(a[chunk])[:, : len(order)], calls(b[chunk])[:, order]) for chunk in chunks)
 
 
-def mean_within(small: Design, large: Design) -> bool:
-    """Whether every mean that `small` allows is one that `large` allows."""
-    offsets = [np.zeros(len(small.y)) if design.offset is None else design.offset for design in (small, large)]
-    if np.array_equal(offsets[0], offsets[1]) and np.array_equal(small.X, large.X):
-        return True
-    return _spanned(np.column_stack([small.X, offsets[0] - offsets[1]]), large.X)
-
-
-def _refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    owner = np.zeros(fine.max() + 1, coarse.dtype)
-    owner[fine] = coarse
-    return np.array_equal(owner[fine], coarse)
-
-
-def _same_relationship(a: Any, b: Any) -> bool:
-    if a is b or type(a) is not type(b) or len(a.labels) != len(b.labels):
-        return a is b
+def _same_relationship(a: Any, b: Any, order: np.ndarray) -> bool:
+    """Whether two relationships of one kind and size agree, with level i of `a` as `order[i]` of `b`."""
     if isinstance(a, GenotypeRelationship):
-        return np.array_equal(a.packed, b.packed) and np.array_equal(a.scale, b.scale)
-    return np.array_equal(a.matrix, b.matrix) if isinstance(a, DenseRelationship) else not (a.inverse != b.inverse).nnz
+        alike = a.packed.shape == b.packed.shape and np.allclose(a.scale, b.scale, rtol=1e-9, atol=0)
+        return alike and _same_calls(a.packed, b.packed, order)
+    own, other = (a.matrix, b.matrix) if isinstance(a, DenseRelationship) else (a.inverse, b.inverse)
+    return bool(abs(own - other[order][:, order]).max() <= 1e-9 * abs(own).max())
 
 
 def _same_grouping(a: _Effect, b: _Effect) -> bool:
-    if not _same_relationship(a.term.relationship, b.term.relationship):
-        return False
-    if a.term.relationship is not None:
+    """Whether two effects group the rows alike, and relate the groups alike."""
+    own, other = a.term.relationship, b.term.relationship
+    if own is None or other is None:
+        return own is other and same_partition(a.level, b.level)
+    if own is other:
         return np.array_equal(a.level, b.level)
-    return _refines(a.level, b.level) and _refines(b.level, a.level)
+    if type(own) is not type(other) or len(own.labels) != len(other.labels):
+        return False
+    # The levels may be the same ids in another order, or other ids in the same order.
+    by_id = labels.canonical(other.labels).get_indexer(labels.canonical(own.labels))
+    return any(
+        order.min() >= 0 and np.array_equal(order[a.level], b.level) and _same_relationship(own, other, order)
+        for order in (by_id, np.arange(len(by_id)))
+    )
 
 
-def _pins(fit: "Fit") -> dict[str, float]:
-    pinned = np.zeros(len(fit.names), bool) if fit.result.pinned is None else fit.result.pinned
-    return {name: value for name, value, flag in zip(fit.names, fit.theta, pinned, strict=True) if flag}
+def _pins(fit: Fitted) -> dict[str, float]:
+    return {name: value for name, value, held in zip(fit.names, fit.theta, fit.pinned, strict=True) if held}
 
 
-def _effects(fit: "Fit") -> tuple[list[_Effect], int]:
+def _effects(fit: Fitted) -> tuple[list[_Effect], int]:
     """The columns whose variance is not pinned at zero, and how many residual variances are."""
-    pins, effects, zeros = _pins(fit), [], 0
-    for term, (structure, span) in zip((*fit.design.terms, None), spans(design_structures(fit.design)), strict=True):
+    pins = _pins(fit)
+    effects, zeros = [], 0
+    for term, (structure, span) in zip((*fit.design.terms, None), spans(fit.structures), strict=True):
         own = zip(fit.names[span], structure.kinds(), strict=True)
         absent = [pins.get(name) == 0 for name, kind in own if kind == "variance"]
         if term is None:
@@ -92,7 +88,7 @@ def _structure_within(own: list[_Effect], hosts: list[_Effect]) -> bool:
         theirs = [effect for effect in hosts if effect.term is host]
         groups = [[other.values for other in theirs if _same_grouping(effect, other)] for effect in own]
         if all(
-            group and _spanned(e.values[:, None], np.column_stack(group)) for e, group in zip(own, groups, strict=True)
+            group and spanned(e.values[:, None], np.column_stack(group)) for e, group in zip(own, groups, strict=True)
         ):
             kind, constant = own[0].term.structure, len(own) == 1 and np.ptp(own[0].values) == 0
             if host.structure == "us" or (constant and host.structure in ("cs", "toep")):
@@ -102,7 +98,7 @@ def _structure_within(own: list[_Effect], hosts: list[_Effect]) -> bool:
     independent = len(own) == 1 or own[0].term.structure == "diag"
     singles = [host for host in hosts if host.term.structure in ("us", "diag")]
     return independent and all(
-        any(_same_grouping(e, host) and _spanned(e.values[:, None], host.values[:, None]) for host in singles)
+        any(_same_grouping(e, host) and spanned(e.values[:, None], host.values[:, None]) for host in singles)
         for e in own
     )
 
@@ -111,15 +107,15 @@ def _residual_within(small: ResidualDesign | None, large: ResidualDesign | None)
     if small is None or large is None:
         return small is None
     if small.structure == "diag":
-        return large.structure in _WITHIN["diag"] and _refines(large.column, small.column)
+        return large.structure in _WITHIN["diag"] and refines(large.column, small.column)
     if small.block is None or large.block is None:
         return False
-    same = _refines(small.block, large.block) and _refines(large.block, small.block)
+    same = same_partition(small.block, large.block)
     same &= small.structure == "cs" or np.array_equal(small.column, large.column)
     return same and large.structure in _WITHIN.get(small.structure, (small.structure,))
 
 
-def variances_dropped(small: "Fit", large: "Fit") -> tuple[int, bool]:
+def variances_dropped(small: Fitted, large: Fitted) -> tuple[int, bool]:
     """How many of the larger fit's variances are zero in the smaller, and whether the nesting is certain."""
     pins = _pins(small)
     for name, value in _pins(large).items():

@@ -1,145 +1,77 @@
 """The tables about fixed effects: coefficients, contrasts and F tests."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from vcjax.covariance.assemble import finite
-from vcjax.errors import OptionError, TooLargeError
-from vcjax.inference import expression, freedom
-from vcjax.inference.checks import LIKELIHOOD_METHODS, effects_of, require_likelihood
+from vcjax.inference import freedom
+from vcjax.inference.fitted import Fitted, root
 from vcjax.inference.intervals import check_level
-from vcjax.report import hypotheses
-
-if TYPE_CHECKING:
-    from vcjax.api.fit import Fit
+from vcjax.report.tables import Columns, frame
 
 
-def find_tests(fit: "Fit") -> freedom.Tests:
-    effects_of(fit)
-    result, df = fit.result, fit.requested_df
-    if fit.method not in LIKELIHOOD_METHODS or result.covariance is None or not fit.design.fixed_names:
-        return freedom.plain_tests(result, None)
-    if df == "none":
-        return freedom.plain_tests(result, "normal")
-    if fit.engine == "iterative":
-        note = "The iterative engine gives no degrees of freedom, so p-values use the normal distribution."
-        return freedom.plain_tests(result, "normal", note)
-    information = fit.options.get("information", "average")
-    try:
-        with jax.enable_x64():
-            return freedom.likelihood_tests(
-                fit.model, lambda: fit._local, result, fit.method == "reml", df, information
-            )
-    except TooLargeError:  # a saved fit, opened on a smaller machine
-        note = "Degrees of freedom need more memory than there is, so p-values use the normal distribution."
-        return freedom.plain_tests(result, "normal", note)
-
-
-def _t_table(estimate: np.ndarray, se: np.ndarray, df: np.ndarray, labels: Any) -> pd.DataFrame:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = estimate / se
-    columns = {"estimate": estimate, "se": se, "df": df, "t": t, "p": freedom.t_probability(t, df)}
-    return pd.DataFrame(columns, index=pd.Index(labels, name="name"))
-
-
-def _shown(table: pd.DataFrame, column: str) -> pd.DataFrame:
+def _shown(df: np.ndarray) -> np.ndarray:
     """Normal theory has no degrees of freedom to report."""
-    return table.assign(**{column: table[column].replace(np.inf, np.nan)})
+    return np.where(np.isposinf(df), np.nan, df)
 
 
-def fixed(fit: "Fit") -> pd.DataFrame:
-    names, effects = fit.design.fixed_names, fit.result.effects
+def _t_test(estimates: np.ndarray, se: np.ndarray, df: np.ndarray, floor: np.ndarray | float = 0.0) -> Columns:
+    """`floor` is the size up to which an estimate with no variance is only rounding, so that its t is 0/0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where((se == 0) & (np.abs(estimates) <= floor), np.nan, estimates / se)
+    return {"estimate": estimates, "se": se, "df": _shown(df), "t": t, "p": freedom.t_probability(t, df)}
+
+
+def t_columns(fit: Fitted, contrasts: np.ndarray, estimates: np.ndarray, level: float) -> Columns:
+    """The t test and the confidence limits of each row's combination of β."""
+    se, df = fit.tests.t(contrasts)
+    half_width = freedom.t_quantile(level, df) * se
+    limits = {"lower": estimates - half_width, "upper": estimates + half_width}
+    return _t_test(estimates, se, df, fit.tests.floor(contrasts)) | limits
+
+
+def fixed_columns(fit: Fitted) -> Columns:
+    count, effects = len(fit.design.fixed_names), fit.result.effects
     if effects is None:
-        blank = np.full(len(names), np.nan)
-        return _t_table(blank, blank, blank, names)
-    tests, variances = fit._tests, np.diag(effects.beta_covariance)
-    se, df = (
-        np.sqrt(np.where(variances >= 0, variances, np.nan)),
-        np.full(len(names), np.inf if tests.method else np.nan),
-    )
-    if tests.slopes is not None:
-        adjusted, df = tests.t(np.eye(len(names)))
-        se = se if tests.adjusted is None else adjusted
-    return _shown(_t_table(effects.beta, se, df, names), "df")
+        blank = np.full(count, np.nan)
+        return _t_test(blank, blank, blank)
+    tests, beta = fit.tests, np.asarray(effects.beta)
+    if tests.slopes is None and tests.rounding is None:  # the diagonal is enough, which matters with many columns
+        df = np.full(count, np.inf if tests.method else np.nan)
+        return _t_test(beta, root(np.diag(effects.beta_covariance)), df)
+    each = np.eye(count)
+    return _t_test(beta, *tests.t(each), tests.floor(each))
 
 
-def _linear(text: str, names: tuple[str, ...]) -> tuple[str, np.ndarray, float]:
-    """The label, the weights and the constant of a linear expression. A complex step reads the weights exactly."""
-    parsed = expression.parse(text, names)
-    used, row = parsed.names, np.zeros(len(names))
-    probes = np.random.default_rng(0).normal(size=(len(used), 8))
-    with np.errstate(all="ignore"):
-        constant = parsed.evaluate(dict.fromkeys(used, np.float64(0)), np)
-        weights = np.imag(parsed.evaluate(dict(zip(used, 1j * np.eye(len(used)), strict=True)), np))
-        if used:
-            values, size = (
-                parsed.evaluate(dict(zip(used, probes, strict=True)), np),
-                abs(constant) + np.abs(weights).sum(),
-            )
-            if not np.all(np.abs(values - constant - weights @ probes) <= 1e-9 * size) or not np.isfinite(size):
-                raise OptionError(f"The contrast {text!r} is not linear in the coefficients.")
-            row[[names.index(name) for name in used]] = weights
-    return parsed.label, row, float(constant)
+def fixed(fit: Fitted) -> pd.DataFrame:
+    return frame(fixed_columns(fit), fit.design.fixed_names)
 
 
-def _weighted(weights: Mapping[str, Any], fit: "Fit") -> np.ndarray:
-    names = fit.design.fixed_names
-    if unknown := [name for name in weights if name not in names]:
-        why = "was dropped as aliased" if unknown[0] in fit.aliased else "is not a fixed effect"
-        raise OptionError(f"The contrast names {unknown[0]!r}, which {why}. They are: {', '.join(names[:20])}.")
-    return finite([weights.get(name, 0) for name in names], "The contrast", (len(names),))
+def f_table(fit: Fitted, tested: dict[str, tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+    """One F test for each label, from its contrasts and their estimates."""
+    found = [fit.tests.f(contrasts, estimates) for contrasts, estimates in tested.values()]
+    f, rank, df = np.reshape(found, (-1, 3)).T
+    p = np.array([freedom.f_probability(*test) for test in found], float)
+    columns = {"num_df": rank.astype(np.int64), "den_df": _shown(df), "F": f, "p": p}
+    return pd.DataFrame(columns, index=pd.Index(list(tested), name="term", dtype=object))
 
 
-def _read(fit: "Fit", given: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The labels, the matrix and the estimates of some contrasts."""
-    names = fit.design.fixed_names
-    if isinstance(given, pd.DataFrame):
-        items = [(str(label), row) for label, row in given.iterrows()]
-    else:
-        several = isinstance(given, list | tuple) and not all(np.isscalar(x) and not isinstance(x, str) for x in given)
-        several |= getattr(given, "ndim", 1) == 2
-        items = [(f"contrast {i + 1}", item) for i, item in enumerate(given if several else [given])]
-    read = []
-    for label, item in items:
-        if isinstance(item, str):
-            read.append(_linear(item, names))
-        elif isinstance(item, Mapping) or (isinstance(item, pd.Series) and not isinstance(item.index, pd.RangeIndex)):
-            read.append((label, _weighted(dict(item), fit), 0.0))
-        else:
-            read.append((label, finite(item, "The contrast", (len(names),)), 0.0))
-        if not read[-1][1].any():
-            raise OptionError(f"{read[-1][0]!r} gives no weight to any coefficient.")
-    if not read:
-        raise OptionError("Give at least one contrast.")
-    labels, rows, constants = zip(*read, strict=True)
-    return list(labels), np.array(rows), np.array(rows) @ effects_of(fit).beta + constants
+def contrast(fit: Fitted, given: Any, joint: bool, level: float) -> pd.DataFrame:
+    from vcjax.report.contrasts import read_contrasts
 
-
-def _f_table(fit: "Fit", tested: dict[str, tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
-    rows = []
-    for matrix, estimates in tested.values():
-        f, rank, df = fit._tests.f(matrix, estimates)
-        rows.append((rank, df, f, freedom.f_probability(f, rank, df)))
-    index = pd.Index(list(tested), name="term", dtype=object)
-    return _shown(pd.DataFrame(rows, index=index, columns=["num_df", "den_df", "F", "p"]), "den_df")
-
-
-def contrast(fit: "Fit", given: Any, joint: bool, level: float) -> pd.DataFrame:
     check_level(level)
-    labels, matrix, estimates = _read(fit, given)
+    labels, matrix, constants = read_contrasts(given, fit.design)
+    estimates = matrix @ fit.require_effects().beta + constants
     if joint:
-        require_likelihood(fit, "An F test", exact=False)
-        return _f_table(fit, {"joint": (matrix, estimates)})
-    se, df = fit._tests.t(matrix)
-    half = freedom.t_quantile(level, df) * se
-    return _shown(_t_table(estimates, se, df, labels).assign(lower=estimates - half, upper=estimates + half), "df")
+        fit.require_likelihood("An F test", exact=False)
+        return f_table(fit, {"joint": (matrix, estimates)})
+    return frame(t_columns(fit, matrix, estimates, level), labels)
 
 
-def anova(fit: "Fit") -> pd.DataFrame:
-    require_likelihood(fit, "A type III table", exact=False)
-    beta = effects_of(fit).beta
-    return _f_table(fit, {term: (L, L @ beta) for term, L in hypotheses.type3(fit.design).items()})
+def anova(fit: Fitted) -> pd.DataFrame:
+    from vcjax.report import hypotheses
+
+    fit.require_likelihood("A type III table", exact=False)
+    beta = fit.require_effects().beta
+    return f_table(fit, {term: (L, L @ beta) for term, L in hypotheses.type3(fit.design).items()})

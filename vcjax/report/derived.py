@@ -1,7 +1,9 @@
 """Functions of the components, with standard errors by the delta method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,13 @@ import numpy as np
 import pandas as pd
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.assemble import design_structures
 from vcjax.covariance.structures import Autoregressive, CompoundSymmetry, Diagonal, Toeplitz, Unstructured
 from vcjax.errors import ModelError, OptionError
 from vcjax.inference import expression, intervals
-from vcjax.linalg.tools import Array
+from vcjax.inference.fitted import Fitted
+from vcjax.linalg.types import Scalar, Theta
 from vcjax.optimise.space import position
 from vcjax.report import uncertainty
-
-if TYPE_CHECKING:
-    from vcjax.api.fit import Fit
 
 Quantity = Callable[[Mapping[str, Any]], Any]
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -27,6 +26,10 @@ _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.Concretization
 class _Components(dict):
     def __missing__(self, name: str) -> Any:
         return position(name, list(self), "The function")  # raises
+
+
+def _as_function(parsed: expression.Expression) -> Quantity:
+    return lambda values: parsed.evaluate(values, jnp)
 
 
 def _quantities(given: Any, names: Sequence[str]) -> dict[str, Quantity]:
@@ -39,7 +42,8 @@ def _quantities(given: Any, names: Sequence[str]) -> dict[str, Quantity]:
     for label, item in items:
         if isinstance(item, str):
             parsed = expression.parse(item, [*names, *(known for known in out if known.isidentifier())])
-            label, item = label or parsed.label, lambda values, parsed=parsed: parsed.evaluate(values, jnp)
+            label = label or parsed.label
+            item = _as_function(parsed)
             if label in names and parsed.steps != (("name", label),):
                 raise OptionError(f"The label {label!r} is the name of a component. Choose another.")
         elif callable(item):
@@ -55,7 +59,7 @@ def _quantities(given: Any, names: Sequence[str]) -> dict[str, Quantity]:
     return out
 
 
-def _evaluate(quantity: str, quantities: dict[str, Quantity], names: Sequence[str], theta: Array) -> Array:
+def _evaluate(quantity: str, quantities: dict[str, Quantity], names: Sequence[str], theta: Theta) -> Scalar:
     values = _Components(zip(names, theta, strict=True))
     for label, function in quantities.items():
         value = function(values)
@@ -67,58 +71,65 @@ def _evaluate(quantity: str, quantities: dict[str, Quantity], names: Sequence[st
     return jnp.asarray(value, float)
 
 
-def _delta(fit: "Fit", gradient: np.ndarray) -> tuple[float, bool]:
+def _delta(fit: Fitted, gradient: np.ndarray) -> tuple[float, bool]:
     """The standard error, and whether the quantity involves the boundary. A variance of zero counts as known."""
     result = fit.result
     touched = result.boundary & (gradient != 0)
     if result.covariance is None or np.any(touched & (result.theta != 0)):
         return np.nan, bool(touched.any())
-    used = (gradient != 0) & ~result.boundary & ~fit.components["pinned"].to_numpy()
+    used = (gradient != 0) & ~result.boundary & ~fit.pinned
     with np.errstate(invalid="ignore"):
         variance = gradient[used] @ result.covariance[np.ix_(used, used)] @ gradient[used]
     return np.sqrt(variance) if 0 < variance < np.inf else np.nan, bool(touched.any())
 
 
-def _posterior(fit: "Fit") -> np.ndarray:
-    draws = fit.details.get("draws")
+def _posterior(fit: Fitted) -> np.ndarray:
+    draws = fit.result.details.get("draws")
     if not isinstance(draws, Mapping) or not all(name in draws for name in fit.names):
         raise ModelError(f"A posterior interval needs a fit by 'bayes', and this one is by {fit.method!r}.")
     return np.stack([np.ravel(draws[name]) for name in fit.names], axis=1)
 
 
-def derive(fit: "Fit", given: Any, interval: str | None, level: float, draws: int, seed: int) -> pd.DataFrame:
-    interval = ("posterior" if fit.method == "bayes" else "wald") if interval is None else interval
+def _row(fit: Fitted, function: Callable[[Theta], Scalar], sample: Any, interval: str, level: float) -> tuple:
+    """The estimate, its standard error and limits, and the boundary flag. `sample` holds any draws of θ."""
+    with jax.enable_x64():
+        # Not under jit: each new function would be compiled afresh, while its few operations are compiled once.
+        estimate, gradient = jax.device_get(jax.value_and_grad(function)(fit.theta))
+        values = None if sample is None else np.asarray(jax.vmap(function)(sample))
+    se, boundary = _delta(fit, gradient)
+    if values is None:
+        lower, upper = intervals.wald(estimate, np.nan if boundary else se, level)
+    else:
+        values = values[np.isfinite(values)]
+        lower, upper = np.ravel(intervals.percentile(values[:, None], level))
+        heavy_tailed = interval == "posterior" and np.isnan(se)  # a component's posterior has no variance
+        se = values.std(ddof=1) if len(values) > 1 and not heavy_tailed else np.nan
+        if interval == "posterior" and len(values):
+            estimate = np.median(values)
+    return float(estimate), float(se), float(lower), float(upper), boundary
+
+
+def derive(fit: Fitted, given: Any, interval: str | None, level: float, draws: int, seed: int) -> pd.DataFrame:
+    if interval is None:
+        interval = "posterior" if fit.method == "bayes" else "wald"
     if interval not in ("wald", "bootstrap", "posterior"):
         raise OptionError(f"Unknown interval {interval!r}. Choose from: wald, bootstrap, posterior.")
     intervals.check_level(level)
-    quantities, rows = _quantities(given, fit.names), []
+    quantities = _quantities(given, fit.names)
     sample = None
-    if interval != "wald":
-        sample = _posterior(fit) if interval == "posterior" else uncertainty.bootstrap(fit, draws, seed).to_numpy()
+    if interval == "posterior":
+        sample = _posterior(fit)
+    elif interval == "bootstrap":
+        sample = uncertainty.bootstrap(fit, draws, seed).to_numpy()
+    rows = []
     for label in quantities:
-
-        def function(theta: Array, label: str = label) -> Array:
-            return _evaluate(label, quantities, fit.names, theta)
-
         try:
-            with jax.enable_x64():
-                # Not under jit: each new function would be compiled afresh, while its few operations are compiled once.
-                estimate, gradient = jax.device_get(jax.value_and_grad(function)(fit.theta))
-                values = None if sample is None else np.asarray(jax.vmap(function)(sample))
+            rows.append(_row(fit, partial(_evaluate, label, quantities, fit.names), sample, interval, level))
         except _UNTRACEABLE:
             raise OptionError(
                 f"The function for {label!r} cannot be differentiated. Write it with jax.numpy, not with numpy or "
                 "math, and with jax.numpy.where for a choice."
             ) from None
-        se, boundary = _delta(fit, gradient)
-        limits: Any = intervals.wald(estimate, np.nan if boundary else se, level)
-        if values is not None:
-            values = values[np.isfinite(values)]
-            limits = np.ravel(intervals.percentile(values[:, None], level))
-            heavy = interval == "posterior" and np.isnan(se)  # a component's posterior has no variance
-            se = values.std(ddof=1) if len(values) > 1 and not heavy else np.nan
-            estimate = np.median(values) if interval == "posterior" and len(values) else estimate
-        rows.append((float(estimate), float(se), *map(float, limits), boundary))
     index = pd.Index(list(quantities), name="name")
     return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper", "boundary"])
 
@@ -127,20 +138,23 @@ def _ratio(above: str, below: list[str]) -> Quantity:
     return lambda values: values[above] / sum(values[name] for name in below)
 
 
-def heritabilities(fit: "Fit", term: str | None) -> dict[str, Quantity]:
+def heritabilities(fit: Fitted, term: str | None) -> dict[str, Quantity]:
     """A term's share of the variance of a record, for each trait."""
     design = fit.design
     traits = design.responses if len(design.responses) > 1 else ("Intercept",)
     owners = (*design.terms, design.residual)
     variances: list[Sequence[str]] = []
-    for owner, (structure, span) in zip(owners, spans(design_structures(design)), strict=True):
+    for owner, (structure, span) in zip(owners, spans(fit.structures), strict=True):
         if owner is not None and (owner.columns != traits or not isinstance(structure, Unstructured | Diagonal)):
             raise ModelError(
                 "With slopes, maternal effects or a residual structure, heritability has more than one definition. "
                 "Write the one that you mean with derive, as in 'h2 = animal / (animal + Residual)'."
             )
         variances.append(fit.names[span][: len(traits)])
-    wanted = [i for i, t in enumerate(design.terms) if (t.relationship is not None if term is None else t.name == term)]
+    if term is None:
+        wanted = [i for i, own in enumerate(design.terms) if own.relationship is not None]
+    else:
+        wanted = [i for i, own in enumerate(design.terms) if own.name == term]
     if not wanted:
         problem = "No term has a pedigree or a kernel" if term is None else f"There is no random term {term!r}"
         raise OptionError(f"{problem}. Name the genetic term: {', '.join(t.name for t in design.terms) or 'none'}.")
@@ -155,9 +169,9 @@ def _correlation(covariance: str, first: str, second: str) -> Quantity:
     return lambda values: values[covariance] / jnp.sqrt(values[first] * values[second])
 
 
-def correlations(fit: "Fit") -> dict[str, Quantity]:
+def correlations(fit: Fitted) -> dict[str, Quantity]:
     out: dict[str, Quantity] = {}
-    for structure, span in spans(design_structures(fit.design)):
+    for structure, span in spans(fit.structures):
         names = fit.names[span]
         if isinstance(structure, Unstructured):
             cells = zip(names, *structure.cells(), strict=True)
@@ -165,7 +179,7 @@ def correlations(fit: "Fit") -> dict[str, Quantity]:
         elif isinstance(structure, CompoundSymmetry | Toeplitz):
             out |= {f"cor({name})": _ratio(name, [names[0]]) for name in names[1:]}
         elif isinstance(structure, Autoregressive):
-            out[names[1]] = lambda values, name=names[1]: values[name]  # type: ignore[misc]
+            out[names[1]] = itemgetter(names[1])
     if not out:
         raise ModelError("This model has no covariances, and so no correlations.")
     return out

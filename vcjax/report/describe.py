@@ -1,14 +1,15 @@
 """What a fit's summary and its JSON say."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcjax.report.summary import Section, Summary, number, table_section
-
-if TYPE_CHECKING:
-    from vcjax.api.fit import Fit
+from vcjax.inference.fitted import Fitted
+from vcjax.report import coefficients, tables
+from vcjax.report.summary import Section, Summary, number, section, table_section
 
 FORMAT = 1
 _ALGORITHMS = {
@@ -37,35 +38,39 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _overview(fit: "Fit") -> Section:
-    design, result = fit.design, fit.result
-    data = _counted(fit.n_obs, "observation")
-    if fit.n_dropped:
-        data += f" ({_counted(fit.n_dropped, 'row')} with missing values dropped)"
-    groups = {term.name: len(term.levels) for term in design.terms}
-    how = [_ALGORITHMS.get(result.algorithm, result.algorithm)] if result.algorithm else []
+def _status_line(fit: Fitted) -> str:
+    result = fit.result
+    status = result.status.label if fit.converged else f"NOT CONVERGED: {result.status.label}"
     steps = "" if result.iterations is None else f" after {_counted(result.iterations, 'iteration')}"
-    rows = [["Formula", fit.formula], ["Data", data]]
-    if groups:
+    algorithm = f"{_ALGORITHMS.get(result.algorithm, result.algorithm)}, " if result.algorithm else ""
+    return f"{status}{steps} ({algorithm}{fit.engine} engine)"
+
+
+def _overview(fit: Fitted) -> Section:
+    design = fit.design
+    data = _counted(fit.n_obs, "observation")
+    if design.n_dropped:
+        data += f" ({_counted(design.n_dropped, 'row')} with missing values dropped)"
+    rows = [["Formula", design.formula], ["Data", data]]
+    if groups := {term.name: len(term.levels) for term in design.terms}:
         rows.append(["Levels", ", ".join(f"{name} {count:,}" for name, count in groups.items())])
-    status = fit.status if fit.converged else f"NOT CONVERGED: {fit.status}"
-    rows.append(["Status", f"{status}{steps} ({', '.join([*how, f'{fit.engine} engine'])})"])
-    if fit.loglik is not None:
-        rows.append(["Log-likelihood", f"{fit.loglik:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"])
+    rows.append(["Status", _status_line(fit)])
+    if fit.result.loglik is not None:
+        rows.append(["Log-likelihood", f"{fit.result.loglik:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"])
     method = fit.method.upper() if fit.method in ("ml", "reml", "anova", "minque", "minqe") else fit.method
     return Section(f"Linear mixed model fit by {method}", rows, header=False)
 
 
-def _notes(fit: "Fit") -> list[str]:
+def _notes(fit: Fitted) -> list[str]:
     notes = [] if fit.converged else [fit.message]
-    if fit.boundary:
+    if fit.on_boundary:
         notes.append(
-            f"On the boundary: {', '.join(fit.boundary)}. A variance is zero or a covariance matrix is singular; such "
-            "components have no standard error."
+            f"On the boundary: {', '.join(fit.on_boundary)}. A variance is zero or a covariance matrix is singular; "
+            "such components have no standard error."
         )
-    if fit.aliased:
-        notes.append(f"Dropped as combinations of earlier fixed effects: {', '.join(fit.aliased)}.")
-    return notes + fit.result.notes + (fit._tests.notes if fit.df_method else [])
+    if fit.design.aliased:
+        notes.append(f"Dropped as combinations of earlier fixed effects: {', '.join(fit.design.aliased)}.")
+    return notes + fit.result.notes + ([] if fit.result.effects is None else fit.tests.notes)
 
 
 def _holds_arrays(value: Any) -> bool:
@@ -74,35 +79,52 @@ def _holds_arrays(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim > 0
 
 
-def _detail_sections(fit: "Fit") -> list[Section]:
-    tables = {key.replace("_", " "): value for key, value in fit.details.items() if isinstance(value, pd.DataFrame)}
-    return [table_section(_TITLES.get(key, key[:1].upper() + key[1:]), table) for key, table in tables.items()]
+def _detail_sections(fit: Fitted) -> list[Section]:
+    """The method's own tables, such as an analysis of variance."""
+    sections = []
+    for key, value in fit.result.details.items():
+        if isinstance(value, pd.DataFrame):
+            words = key.replace("_", " ")
+            sections.append(table_section(_TITLES.get(words, words[:1].upper() + words[1:]), value))
+    return sections
 
 
-def headed_section(title: str, table: pd.DataFrame) -> Section:
+def headed_section(title: str, labels: Iterable[Any], columns: tables.Columns | pd.DataFrame) -> Section:
     """A table of ours, with its columns named for reading."""
-    if "p" in table:
-        table = table.assign(p=["<1e-300" if value < 1e-300 else number(value, 3) for value in table["p"]])
-    if "boundary" in table:
-        table = table.assign(boundary=np.where(table["boundary"], "boundary", ""))
-    return table_section(title, table.rename(columns=_HEADINGS))
+    shown = {}
+    for name, column in columns.items():
+        values = column.tolist()
+        if name == "p":
+            values = ["<1e-300" if p < 1e-300 else number(p, 3) for p in values]
+        elif name == "boundary":
+            values = ["boundary" if flag else "" for flag in values]
+        shown[_HEADINGS.get(name, name)] = values
+    return section(title, labels, shown)
 
 
-def section_of_tests(title: str, fit: "Fit", table: pd.DataFrame) -> Section:
-    return headed_section(f"{title} ({_TESTS[fit.df_method]})" if fit.df_method else title, table)
+def _components_section(fit: Fitted) -> Section:
+    columns = {name: values.tolist() for name, values in tables.component_columns(fit).items()}
+    negative = set(fit.result.details.get("negative", ()))
+    marks = [
+        "pinned" if pinned else "negative" if name in negative else "boundary" if boundary else ""
+        for name, pinned, boundary in zip(fit.names, columns["pinned"], columns["boundary"], strict=True)
+    ]
+    shown = {
+        "Estimate": columns["estimate"],
+        "Std. error": columns["se"],
+        "MC error": columns.get("mc_error", ()),
+        "Std. dev.": columns["sd"],
+        "Corr.": ["" if math.isnan(value) else f"{value:.3f}" for value in columns["corr"]],
+        " ": marks,
+    }
+    return section("Variance components", fit.names, shown)
 
 
-def summary(fit: "Fit") -> Summary:
-    table = fit.components
-    components = pd.DataFrame({"Estimate": table["estimate"], "Std. error": table["se"], "Std. dev.": table["sd"]})
-    if "mc_error" in table:
-        components.insert(2, "MC error", table["mc_error"])
-    components["Corr."] = ["" if np.isnan(value) else f"{value:.3f}" for value in table["corr"]]
-    negative = table.index.isin(fit.details.get("negative", ()))
-    components[" "] = np.select([table["pinned"], negative, table["boundary"]], ["pinned", "negative", "boundary"], "")
-    sections = [_overview(fit), table_section("Variance components", components)]
-    if fit.result.effects is not None and len(fit.fixed):
-        sections.append(section_of_tests("Fixed effects", fit, fit.fixed))
+def summary(fit: Fitted) -> Summary:
+    sections = [_overview(fit), _components_section(fit)]
+    if fit.result.effects is not None and fit.design.fixed_names:
+        title = f"Fixed effects ({_TESTS[fit.df_method]})" if fit.df_method else "Fixed effects"
+        sections.append(headed_section(title, fit.design.fixed_names, coefficients.fixed_columns(fit)))
     return Summary.of(sections + _detail_sections(fit), _notes(fit))
 
 
@@ -121,28 +143,28 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def as_dict(fit: "Fit") -> dict[str, Any]:
+def as_dict(fit: Fitted) -> dict[str, Any]:
     return plain(
         {
             "format": FORMAT,
-            "formula": fit.formula,
+            "formula": fit.design.formula,
             "method": fit.method,
             "algorithm": fit.result.algorithm,
             "engine": fit.engine,
-            "status": fit.status,
-            "boundary": fit.boundary,
+            "status": fit.result.status.label,
+            "boundary": fit.on_boundary,
             "n_obs": fit.n_obs,
-            "n_dropped": fit.n_dropped,
-            "aliased": fit.aliased,
+            "n_dropped": fit.design.n_dropped,
+            "aliased": fit.design.aliased,
             "iterations": fit.result.iterations,
-            "loglik": fit.loglik,
+            "loglik": fit.result.loglik,
             "aic": fit.aic,
             "bic": fit.bic,
-            "components": fit.components,
-            "fixed": fit.fixed,
+            "components": tables.components(fit),
+            "fixed": coefficients.fixed(fit),
             "df_method": fit.df_method,
-            "stochastic": fit.details.get("monte_carlo_error") is not None,
-            "details": {key: value for key, value in fit.details.items() if not _holds_arrays(value)},
+            "stochastic": fit.result.details.get("monte_carlo_error") is not None,
+            "details": {key: value for key, value in fit.result.details.items() if not _holds_arrays(value)},
             "notes": _notes(fit),
         }
     )

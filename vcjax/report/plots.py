@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,12 @@ import numpy as np
 from scipy import special
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.assemble import design_structures
 from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.files.write import atomic_write
-from vcjax.inference.checks import AT_OPTIMUM, LIKELIHOOD_METHODS, effects_of
-from vcjax.optimise.space import kinds_of
-from vcjax.report import prediction
+from vcjax.inference.fitted import AT_OPTIMUM, Fitted
+from vcjax.report import derived, prediction, tables, uncertainty
 from vcjax.report.summary import printable
 from vcjax.runtime.compilation import Program
-
-if TYPE_CHECKING:
-    from vcjax.api.fit import Fit
 
 KINDS = ("overview", "components", "effects", "residuals", "profile")
 _FORMATS = ("png", "pdf", "svg")
@@ -64,57 +60,66 @@ def _thinned(count: int) -> np.ndarray:
     return np.unique(np.r_[:200, np.linspace(0, count - 1, _MOST_POINTS).astype(int), count - 200 : count])
 
 
-def loads(fit: "Fit", rows: np.ndarray) -> np.ndarray:
+def loads(fit: Fitted, rows: np.ndarray) -> np.ndarray:
     """For each component, what it is multiplied by in the mean variance of these rows, between unrelated levels."""
-    design, parts = fit.design, list(spans(design_structures(fit.design)))
+    design = fit.design
+    *terms, (residual, residual_span) = spans(fit.structures)
     slopes = (term.values[rows] for term in design.terms)
     moments = [np.tensordot(z, z, ((0, 1), (0, 1))) / len(z) for z in slopes]
     column = np.zeros(rows.sum(), int) if design.residual is None else design.residual.column[rows]
     shares = np.bincount(column, None if design.weights is None else 1 / design.weights[rows]) / rows.sum()
 
     def variance(theta: Any) -> Any:
-        residual = parts[-1][0].entries(theta[parts[-1][1]], *[np.arange(len(shares))] * 2) @ shares
-        return residual + sum(jnp.sum(s.matrix(theta[span]) * m) for (s, span), m in zip(parts, moments, strict=False))
+        every = np.arange(len(shares))
+        total = residual.entries(theta[residual_span], every, every) @ shares
+        for (structure, span), moment in zip(terms, moments, strict=True):
+            total += jnp.sum(structure.matrix(theta[span]) * moment)
+        return total
 
     with jax.enable_x64():
         gradient = np.asarray(Program(jax.grad(variance))(fit.theta))
-    return np.where(kinds_of([structure for structure, _ in parts]) == "parameter", 0, gradient)
+    return np.where(fit.kinds == "parameter", 0, gradient)
 
 
-def _limits(fit: "Fit", names: list[str]) -> tuple[str, np.ndarray]:
+def _profiles_are_cheap(fit: Fitted, count: int) -> bool:
+    if not (fit.by_likelihood and fit.exact and fit.result.status in AT_OPTIMUM and fit.n_obs <= 20_000):
+        return False
+    return count * fit.model.engine.hessian_flops(fit.model.arrays) < _PROFILE_FLOPS
+
+
+def _limits(fit: Fitted, used: np.ndarray) -> tuple[str, np.ndarray]:
     """Profile limits where they are cheap; else Satterthwaite's for variances and Wald's for covariances."""
+    names, ends = [fit.names[i] for i in used], ["lower", "upper"]
+
+    def by(kind: str) -> np.ndarray:
+        return uncertainty.intervals(fit, kind, 0.95, names, draws=0, seed=0)[ends].to_numpy()
+
     if fit.method == "bayes":
-        return "95% posterior intervals", fit.derive({name: lambda c, n=name: c[n] for name in names})[
-            ["lower", "upper"]
-        ].to_numpy()
-    exact = fit.method in LIKELIHOOD_METHODS and fit.engine != "iterative" and fit.result.status in AT_OPTIMUM
-    if exact and fit.n_obs <= 20_000 and len(names) * fit.model.engine.hessian_flops(fit.model.arrays) < _PROFILE_FLOPS:
-        return "95% profile intervals", fit.intervals(names=names)[["lower", "upper"]].to_numpy()
+        themselves = {name: itemgetter(name) for name in names}
+        table = derived.derive(fit, themselves, "posterior", 0.95, draws=0, seed=0)
+        return "95% posterior intervals", table[ends].to_numpy()
+    if _profiles_are_cheap(fit, len(names)):
+        return "95% profile intervals", by("profile")
     if fit.result.covariance is None:
         return "no intervals", np.full((len(names), 2), np.nan)
-    first, second = (
-        fit.intervals(kind, names=names)[["lower", "upper"]].to_numpy() for kind in ("satterthwaite", "wald")
-    )
-    variance = fit.components["sd"].notna()[names].to_numpy()
-    title = "95% Satterthwaite intervals" + ("" if variance.all() else "; Wald for the rest")
-    return title, np.where(variance[:, None], first, second)
+    is_variance = ((fit.kinds == "variance") & (fit.theta >= 0))[used]
+    title = "95% Satterthwaite intervals" + ("" if is_variance.all() else "; Wald for the rest")
+    return title, np.where(is_variance[:, None], by("satterthwaite"), by("wald"))
 
 
-def _components(fit: "Fit") -> _Part:
+def _components(fit: Fitted) -> _Part:
     traits = fit.design.responses[:_MOST_PANELS]
     every = np.array([loads(fit, fit.design.trait == trait) for trait in range(len(traits))])
     used = np.flatnonzero(every.any(axis=0))
-    limits, flags = np.full((len(fit.names), 2), np.nan), fit.components
-    how, limits[used] = _limits(fit, [fit.names[i] for i in used])
+    limits = np.full((len(fit.names), 2), np.nan)
+    how, limits[used] = _limits(fit, used)
 
     def panel(trait: str, load: np.ndarray) -> Callable[[Any], None]:
         def draw(axes: Any) -> None:
             own = np.flatnonzero(load)
-            sizes, ends, at = (
-                (fit.theta * load)[own],
-                np.sort((limits * load[:, None])[own], axis=1),
-                np.arange(len(own)),
-            )
+            sizes = (fit.theta * load)[own]
+            ends = np.sort((limits * load[:, None])[own], axis=1)  # a negative load swaps them
+            at = np.arange(len(own))
             reach = 4 * np.abs(sizes).sum()  # a limit may be vastly larger than any estimate
             shown = np.clip(ends, -reach, reach)
             axes.barh(at, sizes, 0.6, color=_LIGHT)
@@ -122,7 +127,7 @@ def _components(fit: "Fit") -> _Part:
             axes.plot(sizes, at, "o", color=_INK, markersize=4, clip_on=False)
             axes.plot(shown[ends[:, 1] > reach, 1], at[ends[:, 1] > reach], ">", color=_INK)
             axes.axvline(0, color=_GREY, linewidth=0.8)
-            marks = np.select([flags["pinned"], flags["boundary"]], [", pinned", ", boundary"], "")
+            marks = np.select([fit.pinned, fit.result.boundary], [", pinned", ", boundary"], "")
             shares = sizes / (sizes.sum() or np.nan)
             axes.set_yticks(
                 at, [f"{_label(fit.names[i])} ({s:.1%}{marks[i]})" for i, s in zip(own, shares, strict=True)]
@@ -136,22 +141,21 @@ def _components(fit: "Fit") -> _Part:
     return _Part(f"Variance partition ({how})", list(map(panel, traits, every)), min(height, 20), 2)
 
 
-def _effects(fit: "Fit") -> _Part:
+def _effects(fit: Fitted) -> _Part:
     if not fit.design.terms:
         raise ModelError("This model has no random effects to plot.")
     try:
-        tables, how = fit.blups, "± 1.96 standard errors of prediction"
+        blups, how = prediction.blups(fit), "± 1.96 standard errors of prediction"
     except (ModelError, TooLargeError):
-        wide, how = fit.random_effects.items(), "without error variances"
-        tables = {
-            g: t.melt(var_name="effect", value_name="blup", ignore_index=False).assign(se=np.nan) for g, t in wide
-        }
+        blups = {name: tables.by_effect(wide).assign(se=np.nan) for name, wide in tables.random_effects(fit).items()}
+        how = "without error variances"
 
     def panel(name: str, effect: str, table: Any) -> Callable[[Any], None]:
         def draw(axes: Any) -> None:
             ranks = _thinned(len(table))
-            shown, few = table.sort_values("blup").iloc[ranks], len(table) <= _MOST_LABELS
-            u, half, many = shown["blup"].to_numpy(), 1.96 * shown["se"].to_numpy(), len(table) > 1000
+            shown = table.sort_values("blup").iloc[ranks]
+            u, half = shown["blup"].to_numpy(), 1.96 * shown["se"].to_numpy()
+            few, many = len(table) <= _MOST_LABELS, len(table) > 1000
             axes.hlines(ranks + 1, u - half, u + half, color=_LIGHT, linewidth=1.8 if few else 0.5, rasterized=many)
             axes.plot(u, ranks + 1, "o", color=_INK, markersize=3.5 if few else 1.2, rasterized=many)
             axes.axvline(0, color=_GREY, linewidth=0.8)
@@ -163,12 +167,12 @@ def _effects(fit: "Fit") -> _Part:
 
         return draw
 
-    every = [(name, *group) for name, table in tables.items() for group in table.groupby("effect", sort=False)]
+    every = [(name, *group) for name, table in blups.items() for group in table.groupby("effect", sort=False)]
     labelled = max((len(table) for *_, table in every if len(table) <= _MOST_LABELS), default=0)
     return _Part(f"Random effects ({how})", [panel(*item) for item in every], max(2.8, 1.0 + 0.12 * labelled))
 
 
-def _residuals(fit: "Fit") -> _Part:
+def _residuals(fit: Fitted) -> _Part:
     design, mean = fit.design, prediction.explained(fit)
     variance = prediction.variances(fit)[1][0 if design.residual is None else design.residual.column]
     if not np.all(variance > 0):
@@ -204,8 +208,9 @@ def _residuals(fit: "Fit") -> _Part:
     return _Part("Conditional residuals, with means of bins", every, 2.7)
 
 
-def _profiles(fit: "Fit") -> _Part:
-    table, cut = fit.profile(), special.chdtri(1, 0.05)
+def _profiles(fit: Fitted) -> _Part:
+    table = uncertainty.profile(fit, None, points=21, level=0.99)
+    cut = special.chdtri(1, 0.05)
     if not len(table):
         raise ModelError("No component has a profile to plot.")
 
@@ -222,13 +227,13 @@ def _profiles(fit: "Fit") -> _Part:
     return _Part(f"{fit.method.upper()} profiles (dashed: the 95% limit)", panels, 2.5, 2 if len(panels) == 4 else 3)
 
 
-def _parts(fit: "Fit", kind: str) -> list[_Part]:
+def _parts(fit: Fitted, kind: str) -> list[_Part]:
     if not np.isfinite(fit.theta).all():
-        raise ModelError(f"There is nothing to plot: the fit ended as {fit.status}.")
+        raise ModelError(f"There is nothing to plot: the fit ended as {fit.result.status.label}.")
     makers = {"components": _components, "effects": _effects, "residuals": _residuals, "profile": _profiles}
     if kind != "overview":
         if kind in ("effects", "residuals"):
-            effects_of(fit)
+            fit.require_effects()
         return [makers[kind](fit)]
     parts = [_components(fit)]
     for maker in (_effects, _residuals):
@@ -237,7 +242,7 @@ def _parts(fit: "Fit", kind: str) -> list[_Part]:
     return parts
 
 
-def plot(fit: "Fit", kind: str, path: Any, inputs: Iterable[Any] = ()) -> Any:
+def plot(fit: Fitted, kind: str, path: Any, inputs: Iterable[Any] = ()) -> Any:
     check(kind, path)
     import matplotlib
     from matplotlib.figure import Figure

@@ -2,28 +2,22 @@
 
 import warnings
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from vcjax import labels
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.assemble import design_structures
+from vcjax.covariance.structures import Diagonal, Structure, Unstructured
 from vcjax.design.factors import level_labels
 from vcjax.design.recipe import NewTerm
 from vcjax.design.types import Design, RandomDesign
 from vcjax.errors import DataError, ModelError, OptionError, VcjaxWarning
 from vcjax.genetics.types import DenseRelationship, SparseRelationship
-from vcjax.inference import local
-from vcjax.inference.checks import effects_of, require_exact
-from vcjax.optimise.space import kinds_of
-from vcjax.runtime import memory
-from vcjax.runtime.compilation import Program
-
-if TYPE_CHECKING:
-    from vcjax.api.fit import Fit
+from vcjax.inference.fitted import Fitted
 
 Random = bool | str | Collection[str]
 
@@ -51,24 +45,25 @@ def _chosen(design: Design, random: Random) -> list[int]:
 
 def _spread(effects: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Zu, where an index of −1 is an effect of zero."""
-    return np.einsum("rpk,rpk->r", values, np.concatenate([effects, np.zeros((1, effects.shape[1]))])[index])
+    then_zero = np.concatenate([effects, np.zeros((1, effects.shape[1]))])
+    return np.einsum("rpk,rpk->r", values, then_zero[index])
 
 
-def explained(fit: "Fit", random: Random = True) -> np.ndarray:
+def explained(fit: Fitted, random: Random = True) -> np.ndarray:
     """Xβ + Zu in the rows of the fit, without the offset."""
-    design, effects = fit.design, effects_of(fit)
+    design, effects = fit.design, fit.require_effects()
     total = design.X @ effects.beta
     for i in _chosen(design, random):
         total += _spread(effects.random[i], design.terms[i].index, design.terms[i].values)
     return total
 
 
-def fitted(fit: "Fit", random: Random = True) -> pd.Series | pd.DataFrame:
+def fitted(fit: Fitted, random: Random = True) -> pd.Series | pd.DataFrame:
     offset = 0 if fit.design.offset is None else fit.design.offset
     return _lined_up(fit.design, explained(fit, random) + offset, fit.design, "fitted")
 
 
-def residuals(fit: "Fit") -> pd.Series | pd.DataFrame:
+def residuals(fit: Fitted) -> pd.Series | pd.DataFrame:
     return _lined_up(fit.design, fit.design.y - explained(fit), fit.design, "residual")
 
 
@@ -85,17 +80,19 @@ def _check_levels(term: NewTerm, known: RandomDesign, found: np.ndarray, new_lev
         warnings.warn(f"{problem} They get a random effect of zero.", VcjaxWarning, stacklevel=4)
 
 
-def predict(fit: "Fit", data: Any, random: Random, new_levels: str) -> pd.Series | pd.DataFrame:
+def predict(fit: Fitted, data: Any, random: Random, new_levels: str) -> pd.Series | pd.DataFrame:
     if new_levels not in ("zero", "error"):
         raise OptionError(f"new_levels is 'zero' or 'error', not {new_levels!r}.")
-    design, effects = fit.design, effects_of(fit)
+    design, effects = fit.design, fit.require_effects()
     if data is None:
         return fitted(fit, random)
-    rows = design.recipe.apply(data, random=[design.terms[i].name for i in _chosen(design, random)])
+    wanted = [design.terms[i].name for i in _chosen(design, random)]
+    rows = design.recipe.apply(data, random=wanted)
     total = rows.X @ effects.beta + (0 if rows.offset is None else rows.offset)
     for term in rows.terms:
         known = design.terms[term.position]
-        _check_levels(term, known, found := term.locate(known.levels), new_levels)
+        found = term.locate(known.levels)
+        _check_levels(term, known, found, new_levels)
         total += _spread(effects.random[term.position], found, term.values)
     if (lost := rows.not_estimable & ~rows.missing).any():
         warnings.warn(
@@ -107,58 +104,57 @@ def predict(fit: "Fit", data: Any, random: Random, new_levels: str) -> pd.Series
     return _lined_up(design, np.where(rows.missing | lost, np.nan, total), rows, "predicted")
 
 
-def variances(fit: "Fit") -> tuple[list[np.ndarray], np.ndarray]:
-    """The diagonal of each term's G, and the residual variance of each column of the residual structure."""
-    parts = list(spans(design_structures(fit.design)))
-
-    def diagonals(theta: Any) -> list[Any]:
-        return [structure.entries(theta[span], *[np.arange(structure.size)] * 2) for structure, span in parts]
-
+def _diagonal(structure: Structure, theta: np.ndarray) -> np.ndarray:
+    """The variance of each of a structure's k effects."""
+    if type(structure) in (Unstructured, Diagonal):  # their θ starts with the variances, so nothing need be compiled
+        return theta[: structure.size]
+    every = np.arange(structure.size)
     with jax.enable_x64():
-        *terms, residual = jax.device_get(Program(diagonals)(fit.theta))
+        return np.asarray(structure.entries(jnp.asarray(theta), every, every))
+
+
+def variances(fit: Fitted) -> tuple[list[np.ndarray], np.ndarray]:
+    """The diagonal of each term's G, and the residual variance of each column of the residual structure."""
+    *terms, residual = (_diagonal(structure, fit.theta[span]) for structure, span in spans(fit.structures))
     return terms, residual
 
 
-def _prior_variances(fit: "Fit") -> list[np.ndarray]:
-    """Var(u), as (levels, k) for each term."""
-    out = []
-    for i, (term, own) in enumerate(zip(fit.design.terms, variances(fit)[0], strict=True)):
-        related = term.relationship
-        if isinstance(related, DenseRelationship):
-            out.append(np.diag(related.matrix)[:, None] * own)
-        elif isinstance(related, SparseRelationship) and related.diagonal is not None:
-            out.append(related.diagonal[:, None] * own)
-        elif related is None:
-            out.append(np.ones((len(term.levels), 1)) * own)
-        elif (kernel := fit.model.arrays.terms[i].kernel) is not None:  # the engine has made the relationship dense
-            out.append(np.diag(kernel)[:, None] * own)
-        else:  # it is what the error variance becomes when the records tell nothing
-            space = fit._local.setup.space
-            swamped = (space.owner == space.owner[-1]) & (kinds_of(space.structures) != "parameter")
-            blind = fit._local._replace(theta=fit._local.theta * np.where(swamped, 1e20, 1))
-            out.append(local.error_variances(blind)[i][: len(term.levels)])
-    return out
+def _prior_variance(fit: Fitted, i: int, own: np.ndarray) -> np.ndarray:
+    """Var(u) of term i, as (levels, k). `own` is the diagonal of its G."""
+    term = fit.design.terms[i]
+    related = term.relationship
+    if related is None:
+        diagonal = np.ones(len(term.levels))
+    elif isinstance(related, DenseRelationship):
+        diagonal = np.diag(related.matrix)
+    elif isinstance(related, SparseRelationship) and related.diagonal is not None:
+        diagonal = related.diagonal
+    elif (kernel := fit.model.arrays.terms[i].kernel) is not None:  # the engine has made the relationship dense
+        diagonal = np.diag(kernel)
+    else:
+        return fit.variances_without_data[i]
+    return diagonal[:, None] * own
 
 
-def blups(fit: "Fit") -> dict[str, pd.DataFrame]:
-    design, effects = fit.design, effects_of(fit)
-    require_exact(fit, "The accuracy of BLUPs")
-    count = sum(len(term.levels) * len(term.columns) for term in design.terms)
-    dense_rows = fit.n_obs * (fit.engine != "elimination")
-    needed = 8.0 * (count * (4 * design.X.shape[1] + 3 * dense_rows) + 4 * dense_rows**2)
-    memory.require(needed, "The prediction error variances", "fit.random_effects gives the BLUPs alone.")
-    with jax.enable_x64():
-        errors, priors = local.error_variances(fit._local), _prior_variances(fit)
+def _blup_table(term: RandomDesign, u: np.ndarray, pev: np.ndarray, prior: np.ndarray) -> pd.DataFrame:
+    """A row for each level and effect, with the levels of one effect together."""
+    if not np.isfinite(pev).all() or np.any(prior < 0):
+        raise ModelError(f"The estimates do not give {term.name} a valid covariance, so it has no error variances.")
+    varies = prior > 0
+    pev = np.where(varies, pev, 0)
+    reliability = np.clip(1 - pev / np.where(varies, prior, np.nan), 0, 1)
+    by_level = {"blup": u, "pev": pev, "se": np.sqrt(pev), "reliability": reliability}
+    columns = {"effect": np.repeat(term.columns, len(u))}
+    columns |= {name: np.asarray(values).flatten("F") for name, values in by_level.items()}
+    levels = np.tile(level_labels(term.levels), len(term.columns))
+    return pd.DataFrame(columns, index=pd.Index(levels, name=term.name), copy=False)
+
+
+def blups(fit: Fitted) -> dict[str, pd.DataFrame]:
+    effects, errors = fit.require_effects().random, fit.error_variances
+    diagonals, _ = variances(fit)
     out: dict[str, pd.DataFrame] = {}
-    for term, u, pev, prior in zip(design.terms, effects.random, errors, priors, strict=True):
-        if not np.isfinite(pev).all() or np.any(prior < 0):
-            raise ModelError(f"The estimates do not give {term.name} a valid covariance, so it has no error variances.")
-        pev = np.where(prior > 0, pev[: len(u)], 0)
-        reliability = np.clip(1 - pev / np.where(prior > 0, prior, np.nan), 0, 1)
-        columns = {"blup": u, "pev": pev, "se": np.sqrt(pev), "reliability": reliability}
-        table = pd.DataFrame(
-            {"effect": np.repeat(term.columns, len(u))} | {name: values.ravel("F") for name, values in columns.items()},
-            index=pd.Index(np.tile(level_labels(term.levels), len(term.columns)), name=term.name),
-        )
+    for i, term in enumerate(fit.design.terms):
+        table = _blup_table(term, effects[i], errors[i], _prior_variance(fit, i, diagonals[i]))
         out[term.name] = pd.concat([out[term.name], table]) if term.name in out else table
     return out

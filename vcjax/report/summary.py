@@ -4,7 +4,7 @@ import html
 import math
 import numbers
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,41 +21,45 @@ class Section(NamedTuple):
 
 def number(value: Any, digits: int = 5) -> str:
     """A cell: blank where there is no value."""
-    if isinstance(value, str):
-        return value
+    if isinstance(value, float):
+        if math.isnan(value):
+            return ""
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:.{digits}g}"
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if not isinstance(value, numbers.Real):
-        return "" if value is None or value is pd.NA else str(value)
-    if math.isnan(value):
-        return ""
-    value = float(value)
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:.{digits}g}"
+    if isinstance(value, numbers.Real):
+        return number(float(value), digits)
+    return "" if value is None or value is pd.NA else str(value)
+
+
+def section(title: str, labels: Iterable[Any], columns: Mapping[Any, Iterable[Any]] | pd.DataFrame) -> Section:
+    """A table from the labels of its rows and its columns by heading, without those that are wholly blank."""
+    cells = {"": [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]}
+    for heading, values in columns.items():
+        column = [value if isinstance(value, str) else number(value) for value in values]
+        if any(column):
+            cells[str(heading)] = column
+    return Section(title, [list(cells), *map(list, zip(*cells.values(), strict=True))])
 
 
 def table_section(title: str, table: pd.DataFrame) -> Section:
-    """A table, without the columns that are wholly blank."""
-    cells = {str(name): [number(value) for value in column] for name, column in table.items()}
-    labels = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in table.index]
-    cells = {"": labels} | {name: column for name, column in cells.items() if any(column)}
-    return Section(title, [list(cells), *map(list, zip(*cells.values(), strict=True))])
+    return section(title, table.index, table)
 
 
 def printable(text: str) -> str:
     """Names come from files, and must not be able to drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _text(section: Section) -> str:
-    rows = [[printable(cell) for cell in row] for row in section.rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(
-            c.rjust(w) if i and section.header else c.ljust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    ]
-    return "\n".join([section.title, *(f"  {line}".rstrip() for line in lines)])
+    columns = []
+    for i, column in enumerate(zip(*section.rows, strict=True)):
+        cells = [printable(cell) for cell in column]
+        width = max(map(len, cells))
+        justify = str.rjust if i and section.header else str.ljust
+        columns.append([justify(cell, width) for cell in cells])
+    lines = ["  " + "  ".join(row) for row in zip(*columns, strict=True)]
+    return "\n".join([section.title, *map(str.rstrip, lines)])
 
 
 def _html(section: Section) -> str:
@@ -71,17 +75,23 @@ def _html(section: Section) -> str:
 class Summary(str):
     """The text of a report. It shows without quotes at a prompt, and as tables in a notebook."""
 
-    _markup: str
+    _sections: Sequence[Section]
+    _notes: Sequence[str]
 
     @classmethod
     def of(cls, sections: Sequence[Section], notes: Sequence[str]) -> "Summary":
-        wrapped = "\n".join(textwrap.fill(printable(note), _WIDTH, subsequent_indent="  ") for note in notes)
-        out = cls("\n\n".join([*map(_text, sections), *([wrapped] if notes else [])]))
-        out._markup = "".join([*map(_html, sections), *(f"<p>{html.escape(note)}</p>" for note in notes)])
+        """The sections one after another, and then the notes."""
+        blocks = [_text(own) for own in sections]
+        if notes:
+            blocks.append("\n".join(textwrap.fill(printable(note), _WIDTH, subsequent_indent="  ") for note in notes))
+        out = cls("\n\n".join(blocks))
+        out._sections, out._notes = sections, notes
         return out
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<div>{self._markup}</div>"
+        tables = "".join(map(_html, self._sections))
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+        return f"<div>{tables}{notes}</div>"

@@ -1,4 +1,4 @@
-"""The tables of a fit."""
+"""The tables of components and of random effects."""
 
 from collections.abc import Sequence
 
@@ -6,52 +6,65 @@ import numpy as np
 import pandas as pd
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.assemble import design_structures
 from vcjax.covariance.structures import Autoregressive, Structure, Unstructured
 from vcjax.design.factors import level_labels
-from vcjax.design.types import Design
-from vcjax.estimators.base import Result
+from vcjax.inference.fitted import Fitted, root
+
+# A table before it is a DataFrame, which costs more to build than a small model's whole summary.
+Columns = dict[str, np.ndarray]
 
 
-def _root(variances: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+def frame(columns: Columns, labels: Sequence[str], name: str = "name") -> pd.DataFrame:
+    """The table, in arrays of its own, so that changing it cannot change the fit."""
+    copies = {key: np.array(values) for key, values in columns.items()}
+    return pd.DataFrame(copies, index=pd.Index(labels, name=name), copy=False)
 
 
-def _correlations(structure: Structure, theta: np.ndarray) -> np.ndarray:
-    kinds = np.array(structure.kinds())
+def _correlations(structure: Structure, theta: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Each covariance as a correlation, and NaN for the other components."""
     if isinstance(structure, Autoregressive):
         return np.where((kinds == "parameter") & (theta[0] > 0), theta, np.nan)
+    is_covariance = kinds == "covariance"
+    if not is_covariance.any():
+        return np.full(len(theta), np.nan)
     if isinstance(structure, Unstructured):
-        scale = np.multiply(*(_root(theta[side]) for side in structure.cells()))
-    else:
-        scale = theta[kinds == "variance"] if np.sum(kinds == "variance") == 1 else np.array(np.nan)
-    return np.where(kinds == "covariance", theta / np.where(scale > 0, scale, np.nan), np.nan)
+        rows, columns = structure.cells()
+        sd = root(theta)
+        scale = sd[rows] * sd[columns]
+    else:  # a correlation is defined only if the effects share one variance
+        variances = theta[kinds == "variance"]
+        scale = variances if len(variances) == 1 else np.array(np.nan)
+    return np.where(is_covariance, theta / np.where(scale > 0, scale, np.nan), np.nan)
 
 
-def components(design: Design, names: Sequence[str], result: Result) -> pd.DataFrame:
-    structures, theta = design_structures(design), result.theta
-    pinned = np.zeros(len(names), bool) if result.pinned is None else result.pinned
-    kinds = np.concatenate([structure.kinds() for structure in structures])
-    se = np.nan if result.covariance is None else _root(np.diag(result.covariance))
-    columns = {
-        "estimate": theta,
-        "se": np.where(result.boundary | pinned, np.nan, se),
-        "sd": np.where(kinds == "variance", _root(theta), np.nan),
-        "corr": np.concatenate([_correlations(structure, theta[span]) for structure, span in spans(structures)]),
-        "boundary": result.boundary,
-        "pinned": pinned,
+def component_columns(fit: Fitted) -> Columns:
+    theta, kinds = fit.theta, fit.kinds
+    columns = {"estimate": theta, "se": fit.theta_se}
+    if (errors := fit.result.details.get("monte_carlo_error")) is not None:
+        columns["mc_error"] = np.array(errors, float)
+    correlations = [_correlations(structure, theta[span], kinds[span]) for structure, span in spans(fit.structures)]
+    return columns | {
+        "sd": np.where(kinds == "variance", root(theta), np.nan),
+        "corr": np.concatenate(correlations),
+        "boundary": fit.result.boundary,
+        "pinned": fit.pinned,
     }
-    table = pd.DataFrame(columns, index=pd.Index(names, name="name"))
-    if (errors := result.details.get("monte_carlo_error")) is not None:
-        table.insert(2, "mc_error", np.array(errors, float))
-    return table
 
 
-def by_level(design: Design, values: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
-    """One table for each grouping, from a (levels, k) array for each term. Terms on one grouping share a table."""
+def components(fit: Fitted) -> pd.DataFrame:
+    return frame(component_columns(fit), fit.names)
+
+
+def random_effects(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """One table for each grouping, with a row for each level. Terms on one grouping share a table."""
     out: dict[str, pd.DataFrame] = {}
-    for term, array in zip(design.terms, values, strict=True):
+    for term, effects in zip(fit.design.terms, fit.require_effects().random, strict=True):
         index = pd.Index(level_labels(term.levels), name=term.name)
-        table = pd.DataFrame(array, index=index, columns=list(term.columns))
+        table = pd.DataFrame(effects, index=index, columns=list(term.columns))
         out[term.name] = pd.concat([out[term.name], table], axis=1) if term.name in out else table
     return out
+
+
+def by_effect(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of `random_effects` in long form, with the columns `effect` and `blup`."""
+    return table.melt(var_name="effect", value_name="blup", ignore_index=False)

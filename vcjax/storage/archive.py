@@ -16,7 +16,6 @@ import pandas as pd
 from scipy import sparse
 
 from vcjax import __version__
-from vcjax.api.fit import Fit
 from vcjax.covariance.assemble import design_structures
 from vcjax.covariance.structures import STRUCTURES
 from vcjax.design.factors import level_labels
@@ -27,6 +26,7 @@ from vcjax.errors import FileError, OptionError, TooLargeError, VcjaxError
 from vcjax.estimators.base import Result
 from vcjax.files.write import atomic_write
 from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, Relationship, SparseRelationship
+from vcjax.inference.fitted import Fitted
 from vcjax.inference.freedom import CHOICES
 from vcjax.likelihood.effects import Effects
 from vcjax.runtime import memory
@@ -47,9 +47,16 @@ def _relationship_fields(related: Relationship) -> dict[str, Any]:
     if isinstance(related, GenotypeRelationship):
         scaling = {"mean": related.mean, "scale": related.scale, "divisor": related.divisor}
         return {"labels": related.labels, "packed": related.packed} | scaling
-    inverse, pedigree = related.inverse, {"parents": related.parents, "mendelian": related.mendelian}
-    rows = {"values": inverse.data, "columns": inverse.indices, "row_starts": inverse.indptr}
-    return {"labels": related.labels, "logdet": related.logdet, "diagonal": related.diagonal} | rows | pedigree
+    return {
+        "labels": related.labels,
+        "logdet": related.logdet,
+        "diagonal": related.diagonal,
+        "values": related.inverse.data,
+        "columns": related.inverse.indices,
+        "row_starts": related.inverse.indptr,
+        "parents": related.parents,
+        "mendelian": related.mendelian,
+    }
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
@@ -120,13 +127,20 @@ def _check_path(path: Any) -> None:
         raise OptionError(f"Expected the name of a file, and got {type(path).__name__}.")
 
 
-def save(fit: Fit, path: Any, inputs: Iterable[Any] = ()) -> None:
+def save(fit: Fitted, path: Any, inputs: Iterable[Any] = ()) -> None:
+    """Write the file whole or not at all, and never over one of `inputs`."""
     _check_path(path)
     encoder = Encoder()
-    how: dict[str, Any] = {"method": fit.method, "engine": fit.engine, "df": fit.requested_df, "names": list(fit.names)}
-    how |= {"seed": fit.settings.seed, "probes": fit.settings.probes}
-    sections = {"fit": how | {"options": fit.options}, "design": _design_fields(fit.design)}
-    sections["result"] = _result_fields(fit.result)
+    how = {
+        "method": fit.method,
+        "engine": fit.engine,
+        "df": fit.df,
+        "names": list(fit.names),
+        "seed": fit.settings.seed,
+        "probes": fit.settings.probes,
+        "options": fit.options,
+    }
+    sections = {"fit": how, "design": _design_fields(fit.design), "result": _result_fields(fit.result)}
     manifest = {"kind": KIND, "version": VERSION, "written_by": __version__, "recipe": fit.design.recipe.to_json()}
     for name, fields in sections.items():
         manifest[name] = {key: encoder.value(value) for key, value in fields.items()}
@@ -202,10 +216,8 @@ def _relationship(fields: dict[str, Any]) -> Relationship:
 
 def _term(fields: dict[str, Any], rows: int, relationships: list[Any]) -> RandomDesign:
     structure, columns, positions = _structure(fields)
-    levels, related = (
-        fields["levels"],
-        None if fields["relationship"] is None else relationships[fields["relationship"]],
-    )
+    levels = fields["levels"]
+    related = None if fields["relationship"] is None else relationships[fields["relationship"]]
     _expect(isinstance(levels, pd.Index) and (related is None or len(related.labels) == len(levels)), "levels")
     index = _array(fields, "index", "i", (rows, None), len(levels))
     values = _array(fields, "values", "f", (*index.shape, len(columns)))
@@ -219,8 +231,10 @@ def _residual(fields: dict[str, Any], rows: int) -> ResidualDesign:
 
 
 def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
-    y, names, responses = _array(fields, "y", "f", (None,)), _texts(fields, "fixed_names"), _texts(fields, "responses")
-    rows, p, relationships = len(y), len(names), [_relationship(item) for item in fields["relationships"]]
+    y = _array(fields, "y", "f", (None,))
+    names, responses = _texts(fields, "fixed_names"), _texts(fields, "responses")
+    rows, p = len(y), len(names)
+    relationships = [_relationship(item) for item in fields["relationships"]]
     terms = tuple(_term(item, rows, relationships) for item in fields["terms"])
     _expect(isinstance(fields["table_index"], pd.Index), "table_index")
     _expect(recipe.responses == responses and sum(len(found.kept) for found in recipe.aliasing) == p, "recipe")
@@ -270,7 +284,7 @@ def _result(fields: dict[str, Any], design: Design, count: int) -> Result:
     )
 
 
-def _read(archive: zipfile.ZipFile, path: Any) -> Fit:
+def _read(archive: zipfile.ZipFile, path: Any) -> Fitted:
     memory.require(sum(item.file_size for item in archive.infolist()), f"Loading {path}", "")
     manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
     if not isinstance(manifest, dict) or manifest.get("kind") != KIND:
@@ -298,11 +312,11 @@ def _read(archive: zipfile.ZipFile, path: Any) -> Fit:
     settings = Settings(how["seed"], how["probes"])
     settings.check()
     method, engine, options = str(how["method"]), str(how["engine"]), dict(how["options"])
-    return Fit(design, method, names, engine, result, options, df=how["df"], settings=settings)
+    return Fitted(design, method, names, engine, result, options, df=how["df"], settings=settings)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+def load(path: str | os.PathLike[str]) -> Fitted:
+    """Open a file that `save` wrote. Nothing in the file is run as code."""
     _check_path(path)
     try:
         file = open(os.path.expanduser(path), "rb")  # noqa: SIM115

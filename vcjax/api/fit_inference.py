@@ -1,0 +1,243 @@
+"""The part of `Fit` that gives tests and intervals. Each method imports what it needs, to keep a plain fit light."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from vcjax.inference.fitted import Fitted
+from vcjax.report import coefficients
+
+
+class Inference:
+    """Tests of the fixed effects, and intervals for the components and for functions of them."""
+
+    state: Fitted
+
+    def contrast(self, contrasts: Any, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Test linear combinations Lβ + c of the fixed effects against zero.
+
+        Args:
+            contrasts: An expression such as "trtB - trtC" or "Days - 10", a dict of weights by name, or a vector with a
+                weight for each row of `fixed`. A list or a matrix gives several.
+            joint: Whether to give one F test of them all. It needs a fit by ML or REML.
+            level: The confidence level.
+
+        Returns:
+            A row for each contrast, with `estimate`, `se`, `df`, `t`, `p`, `lower` and `upper`, not adjusted for
+            multiplicity. With `joint`, one row with `num_df`, `den_df`, `F` and `p`.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Reaction ~ Days + (Days | Subject)", vcjax.sample_data("sleepstudy"))
+            >>> fit.contrast("Days - 10").iloc[0][["estimate", "se", "p"]].round(2).to_dict()
+            {'estimate': 0.47, 'se': 1.55, 'p': 0.77}
+        """
+        return coefficients.contrast(self.state, contrasts, joint, level)
+
+    def anova(self) -> pd.DataFrame:
+        """Type III F tests of the fixed terms, as SAS defines them. It needs a fit by ML or REML.
+
+        Returns:
+            A row for each term, with `num_df`, `den_df`, `F` and `p`.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Reaction ~ Days + (Days | Subject)", vcjax.sample_data("sleepstudy"))
+            >>> fit.anova().loc["Days"].round(1).to_dict()
+            {'num_df': 1.0, 'den_df': 17.0, 'F': 45.9, 'p': 0.0}
+        """
+        return coefficients.anova(self.state)
+
+    def intervals(
+        self,
+        kind: str = "profile",
+        *,
+        level: float = 0.95,
+        names: str | Sequence[str] | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Confidence limits of the components.
+
+        Args:
+            kind: "profile" finds where −2 log L, with the component pinned, has risen by the χ²(1) quantile.
+                "bootstrap" takes percentiles of `bootstrap`. Both need ML or REML on an exact engine.
+                "satterthwaite" takes a variance as a multiple of χ², with df = 2 (estimate / se)². "wald" gives
+                estimate ± z × se. Neither gives limits on the boundary.
+            level: The confidence level.
+            names: The components to give; by default all.
+            draws: The number of bootstrap replicates.
+            seed: For the bootstrap.
+
+        Returns:
+            A row for each component, with `estimate`, `lower` and `upper`, and for "satterthwaite" `df`.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.intervals(names="Residual").iloc[0].round().to_dict()
+            {'estimate': 2451.0, 'lower': 1462.0, 'upper': 4578.0}
+        """
+        from vcjax.report import uncertainty
+
+        return uncertainty.intervals(self.state, kind, level, names, draws, seed)
+
+    def profile(
+        self, names: str | Sequence[str] | None = None, *, points: int = 21, level: float = 0.99
+    ) -> pd.DataFrame:
+        """The profile likelihood of each component: the highest likelihood with that component pinned.
+
+        Args:
+            names: The components to profile; by default all that are not pinned.
+            points: About how many values to try for each.
+            level: The level of the profile interval that the values span.
+
+        Returns:
+            Rows indexed by the component's name, with its `value` and the rise in the `deviance`, −2 log L, there.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.profile("Residual", points=3, level=0.95)["deviance"].round(2).tolist()
+            [3.84, 0.0, 3.84]
+        """
+        from vcjax.report import uncertainty
+
+        return uncertainty.profile(self.state, names, points, level)
+
+    def bootstrap(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+        """The parametric bootstrap: estimate the components again, from responses simulated from this fit.
+
+        It needs ML or REML on an exact engine. Fits that do not converge are counted in a warning, and left out.
+
+        Args:
+            draws: The number of simulated responses.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A row for each draw, and a column for each component.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.bootstrap().shape
+            (1000, 2)
+        """
+        from vcjax.report import uncertainty
+
+        return uncertainty.bootstrap(self.state, draws, seed)
+
+    def precision(self, sums: Mapping[str, Sequence[str]] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The table of a precision study: variances, SDs and CVs, with Satterthwaite's limits.
+
+        Args:
+            sums: Further rows, each a label with the components to add, as in `{"within-lab": ["day", "Residual"]}`.
+                A model with slopes, several traits or a residual structure has only these.
+            level: The confidence level.
+
+        Returns:
+            A row for each random term, `repeatability` (the residual), each sum and the `total`. The columns are
+            `variance`, `percent` of the total, `df`, `lower` and `upper`, and then `sd` and `cv` (in percent of the
+            response's mean), each with its `_lower` and `_upper`.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.precision()["cv"].round(2).to_dict()
+            {'Batch': 2.75, 'repeatability': 3.24, 'total': 4.25}
+        """
+        from vcjax.report import uncertainty
+
+        return uncertainty.precision(self.state, sums, level)
+
+    def icc(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The intraclass correlation σ²_g / (σ²_g + σ²_e) of a balanced one-way design, with its exact interval.
+
+        The model must be `y ~ 1 + (1 | g)`, with groups of one size. For any other, use `derive`.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            One row, with `estimate`, `lower` and `upper`, and the test of no group variance: `F`, `df1`, `df2` and `p`.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.icc().loc["Batch", ["estimate", "lower", "upper"]].round(2).tolist()
+            [0.42, 0.08, 0.85]
+        """
+        from vcjax.report import uncertainty
+
+        return uncertainty.icc(self.state, level)
+
+    def derive(
+        self, quantities: Any, *, interval: str | None = None, level: float = 0.95, draws: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Functions g(θ) of the components, with standard errors and intervals.
+
+        Args:
+            quantities: An expression such as "h2 = animal / (animal + Residual)", or a function of a dict of the
+                components, written with `jax.numpy`. Give one, a list, or a dict by label. An expression may use the
+                labels before it.
+            interval: "wald" uses the delta method, se² = ∇gᵀ Cov(θ̂) ∇g. "bootstrap" and "posterior" take percentiles
+                of draws. The default is "posterior" for a fit by "bayes", and otherwise "wald".
+            level: The level of the interval.
+            draws: The number of bootstrap replicates.
+            seed: For the bootstrap.
+
+        Returns:
+            A row for each quantity, with `estimate`, `se`, `lower`, `upper`, and `boundary`: whether it involves a
+            component on the boundary, in which case it has no Wald limits.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.derive(["total = Batch + Residual", "share = Batch / total"])["estimate"].round(2).to_dict()
+            {'total': 4215.3, 'share': 0.42}
+        """
+        from vcjax.report import derived
+
+        return derived.derive(self.state, quantities, interval, level, draws, seed)
+
+    def heritability(self, term: str | None = None, **options: Any) -> pd.DataFrame:
+        """The share of each trait's variance that comes from a term: h² = σ²_term / (the sum of all variances).
+
+        With slopes, maternal effects or a residual structure, write the definition that you mean with `derive`.
+
+        Args:
+            term: The genetic term; by default each one that has a pedigree or a kernel.
+            **options: `interval`, `level`, `draws` and `seed`, as for `derive`.
+
+        Returns:
+            The table of `derive`, with a row for each term and trait.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> fit.heritability("Batch")["estimate"].round(2).to_dict()
+            {'h2(Batch)': 0.42}
+        """
+        from vcjax.report import derived
+
+        return self.derive(derived.heritabilities(self.state, term), **options)
+
+    def correlations(self, **options: Any) -> pd.DataFrame:
+        """Each covariance as a correlation σ_ab / (σ_a σ_b), such as the genetic one between two traits.
+
+        Args:
+            **options: `interval`, `level`, `draws` and `seed`, as for `derive`.
+
+        Returns:
+            The table of `derive`, with a row for each correlation.
+
+        Examples:
+            >>> import vcjax
+            >>> fit = vcjax.fit("Reaction ~ Days + (Days | Subject)", vcjax.sample_data("sleepstudy"))
+            >>> fit.correlations()["estimate"].round(3).to_dict()
+            {'cor(Subject[Intercept,Days])': 0.066}
+        """
+        from vcjax.report import derived
+
+        return self.derive(derived.correlations(self.state), **options)

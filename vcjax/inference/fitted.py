@@ -1,0 +1,263 @@
+"""The fitted state: what `Fit` fronts, and what reports, inference and storage take.
+
+Whatever goes back to the likelihood after the fit goes through this record: the tests of fixed effects, the error
+variances of BLUPs, and the refits of profiles and of the bootstrap. Each is computed when first asked for.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from vcjax.covariance.assemble import design_structures
+from vcjax.covariance.structures import Structure
+from vcjax.design.types import Design
+from vcjax.engines.iterative.plan import Settings
+from vcjax.errors import ModelError, TooLargeError
+from vcjax.estimators.base import Context, Result
+from vcjax.estimators.likelihood import estimator as likelihood
+from vcjax.inference import freedom
+from vcjax.inference.local import Local, error_variances, locate
+from vcjax.likelihood.effects import Effects
+from vcjax.model import Model, from_design
+from vcjax.optimise.space import kinds_of
+from vcjax.runtime import memory
+from vcjax.status import Status
+
+LIKELIHOOD_METHODS = ("reml", "ml")
+AT_OPTIMUM = (Status.CONVERGED, Status.ZERO_RESIDUAL)
+
+T = TypeVar("T")
+
+
+def root(variances: np.ndarray) -> np.ndarray:
+    """Standard deviations, with NaN for a negative variance."""
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+@dataclass(eq=False)
+class Fitted:
+    """A design, how it was fitted, and what was found. `dataclasses.replace` gives a copy with nothing cached."""
+
+    design: Design
+    method: str
+    names: tuple[str, ...]  # of the components, in the order of θ
+    engine: str
+    result: Result
+    options: dict[str, Any]  # the method's own
+    planned: Model | None = None  # the model that was fitted, if it is at hand; read it through `model`
+    df: str = "auto"  # the degrees of freedom that were asked for
+    settings: Settings = field(default_factory=Settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is cached holds closures, so a copy for another process leaves it out."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, kept under `key` for the next call."""
+        known = vars(self).setdefault("_known", {})
+        if key not in known:
+            known[key] = compute()
+        return known[key]
+
+    # What follows from the fields at no cost.
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.result.theta
+
+    @cached_property
+    def structures(self) -> tuple[Structure, ...]:
+        """Of each random term, and then of the residual."""
+        return design_structures(self.design)
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """Whether each component is a "variance", a "covariance" or a "parameter"."""
+        return kinds_of(self.structures)
+
+    @property
+    def pinned(self) -> np.ndarray:
+        """Whether `fix` held each component."""
+        return np.zeros(len(self.names), bool) if self.result.pinned is None else self.result.pinned
+
+    @property
+    def on_boundary(self) -> list[str]:
+        return [name for name, flag in zip(self.names, self.result.boundary, strict=True) if flag]
+
+    @property
+    def theta_se(self) -> np.ndarray:
+        """The standard errors of the components. One that is pinned or on the boundary has none."""
+        covariance = self.result.covariance
+        se = np.nan if covariance is None else root(np.diag(covariance))
+        return np.where(self.result.boundary | self.pinned, np.nan, se)
+
+    @property
+    def converged(self) -> bool:
+        return self.result.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        return self.result.details.get("message") or self.result.status.message
+
+    @property
+    def n_obs(self) -> int:
+        return len(self.design.y)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.design.fixed_names) + len(self.names) - int(self.pinned.sum())
+
+    @property
+    def aic(self) -> float | None:
+        loglik = self.result.loglik
+        return None if loglik is None else 2 * (self.n_parameters - loglik)
+
+    @property
+    def bic(self) -> float | None:
+        loglik = self.result.loglik
+        return None if loglik is None else float(np.log(self.n_obs)) * self.n_parameters - 2 * loglik
+
+    # What a fit must be for an inference to be drawn from it. `what` names the inference, for the error.
+
+    @property
+    def exact(self) -> bool:
+        """Whether the engine has an exact determinant, and hence second derivatives and error variances."""
+        return self.engine != "iterative"
+
+    @property
+    def by_likelihood(self) -> bool:
+        return self.method in LIKELIHOOD_METHODS
+
+    def require_exact(self, what: str) -> None:
+        if not self.exact:
+            raise ModelError(
+                f"{what} needs an exact engine. The iterative engine has no exact determinant, no second derivatives "
+                "of it and no prediction error variances."
+            )
+
+    def require_likelihood(self, what: str, exact: bool = True) -> None:
+        """The fit must be at the maximum of a likelihood."""
+        if not self.by_likelihood:
+            raise ModelError(f"{what} needs a fit by 'reml' or 'ml', and this one is by {self.method!r}.")
+        if exact:
+            self.require_exact(what)
+        if (status := self.result.status) not in AT_OPTIMUM:
+            raise ModelError(f"{what} needs a converged fit, and this one ended as {status.label}. {self.message}")
+
+    def require_effects(self) -> Effects:
+        """The fixed effects and the BLUPs, which the fit must have."""
+        if self.result.status == Status.SOLVE_FAILED:
+            raise ModelError(f"This fit has no fixed effects or BLUPs. {self.message}")
+        if self.result.effects is None:
+            raise ModelError("This fit has no fixed effects or BLUPs: its estimates do not give a valid covariance.")
+        return self.result.effects
+
+    # What goes back to the likelihood.
+
+    @property
+    def model(self) -> Model:
+        """The model. A loaded fit plans it again."""
+        if self.planned is None:
+            with jax.enable_x64():
+                self.planned = from_design(self.design, self.engine, True, self.settings)
+        return self.planned
+
+    @cached_property
+    def local(self) -> Local:
+        """The likelihood, set up at the estimates."""
+        fix = self.options.get("fix") if self.by_likelihood else None
+        with jax.enable_x64():
+            return locate(self.model, self.theta, fix)
+
+    @cached_property
+    def tests(self) -> freedom.Tests:
+        """What t and F tests of the fixed effects need."""
+        self.require_effects()
+        tests = self._best_tests()
+        residual = slice(-self.structures[-1].count, None)
+        singular = self.result.boundary | ((self.theta == 0) & (self.kinds == "variance"))
+        # Only a singular residual covariance can leave a combination of the fixed effects with no variance.
+        return tests.with_rounding(_rounding(self.design)) if singular[residual].any() else tests
+
+    def _best_tests(self) -> freedom.Tests:
+        result = self.result
+        if not self.by_likelihood or result.covariance is None or not self.design.fixed_names:
+            return freedom.plain_tests(result, None)
+        if self.df == "none":
+            return freedom.plain_tests(result, "normal")
+        if not self.exact:
+            note = "The iterative engine gives no degrees of freedom, so p-values use the normal distribution."
+            return freedom.plain_tests(result, "normal", note)
+        restricted, information = self.method == "reml", self.options.get("information", "average")
+        try:
+            with jax.enable_x64():
+                return freedom.likelihood_tests(
+                    self.model, lambda: self.local, result, restricted, self.df, information
+                )
+        except TooLargeError:  # a saved fit, opened on a smaller machine
+            note = "Degrees of freedom need more memory than there is, so p-values use the normal distribution."
+            return freedom.plain_tests(result, "normal", note)
+
+    @property
+    def df_method(self) -> str | None:
+        return None if self.result.effects is None else self.tests.method
+
+    @cached_property
+    def error_variances(self) -> list[np.ndarray]:
+        """Var(û − u), as (levels, k) for each term."""
+        self.require_exact("The accuracy of BLUPs")
+        effects = sum(len(term.levels) * len(term.columns) for term in self.design.terms)
+        dense_rows = 0 if self.engine == "elimination" else self.n_obs
+        entries = effects * (4 * self.design.X.shape[1] + 3 * dense_rows) + 4 * dense_rows**2
+        memory.require(8.0 * entries, "The prediction error variances", "fit.random_effects gives the BLUPs alone.")
+        return self._error_variances_at(self.local)
+
+    @cached_property
+    def variances_without_data(self) -> list[np.ndarray]:
+        """Var(u), as the error variance when a vast residual drowns the records. It needs only A⁻¹, and not A."""
+        in_residual = np.arange(len(self.names)) >= len(self.names) - self.structures[-1].count
+        inflation = np.where(in_residual & (self.kinds != "parameter"), 1e20, 1)
+        return self._error_variances_at(self.local._replace(theta=self.local.theta * inflation))
+
+    def _error_variances_at(self, at: Local) -> list[np.ndarray]:
+        with jax.enable_x64():
+            padded = error_variances(at)
+        return [own[: len(term.levels)] for own, term in zip(padded, self.design.terms, strict=True)]
+
+    def typical_size(self, component: int) -> float:
+        """The size that the data's own scale suggests for a component, whatever its estimate."""
+        setup = self.local.setup
+        return float(np.abs(np.asarray(setup.coordinates.forward))[component] @ np.asarray(setup.space.scale))
+
+    def refit(self, model: Model, pins: Mapping[str, float], start: np.ndarray | None) -> Result:
+        """Maximise the likelihood of `model`, which is this one or a recoding of it, with further components pinned."""
+        fix = {**self.options.get("fix", {}), **pins}
+        algorithm, silent = self.options.get("algorithm", "auto"), Context(self.design, 0, lambda text: None)
+        with jax.enable_x64():
+            return likelihood.run(model, self.method, silent, algorithm=algorithm, fix=fix, start=start)
+
+    def replicates(self, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and the status of fits to responses simulated from this one."""
+        from vcjax.inference.bootstrap import bootstrap
+
+        fix = {name: float(value) for name, value in self.options.get("fix", {}).items()}
+        algorithm = self.options.get("algorithm", "auto")
+        with jax.enable_x64():
+            return bootstrap(self.model, self.theta, self.method, algorithm, fix, draws, seed)
+
+
+def _rounding(design: Design) -> np.ndarray:
+    """N such that NNᵀ is the part of Cov(β̂) that rounding can hide: 10⁻¹¹ of its least-squares value.
+
+    Each trait has its own columns of X, and its own units.
+    """
+    to_beta = np.linalg.inv(design.triangle)
+    orthonormal = design.X @ to_beta
+    residuals = design.y - orthonormal @ (orthonormal.T @ design.y)
+    trait_variances = np.bincount(design.trait, residuals**2) / np.maximum(np.bincount(design.trait), 1)
+    column_variances = trait_variances[design.trait] @ orthonormal**2
+    return to_beta * np.sqrt(1e-11 * column_variances)
