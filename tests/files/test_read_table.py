@@ -1,8 +1,10 @@
 import bz2
 import copy
+import datetime
 import gzip
 import io
 import lzma
+import subprocess
 import sys
 import warnings
 from contextlib import suppress
@@ -63,15 +65,21 @@ FORMS = {
     "write.csv": numbered('"",' + HEADER, '"{}",{}'),
     "write.table": numbered(HEADER, '"{}",{}').replace(",", " "),
     "typed": CLEAN.replace("-", "−").replace(",1,", ",１,").replace(",2,", ",2.0,"),
-    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
-    "bzip2": bz2.compress(CLEAN.encode()),
-    "xz": lzma.compress(CLEAN.encode()),
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_saved_forms_give_the_clean_table(form):
     pd.testing.assert_frame_equal(read(FORMS[form]), pd.DataFrame(EXPECTED))
+
+
+@pytest.mark.parametrize("level", range(1, 10))
+def test_every_level_of_each_compression(level):
+    for compress in (gzip.compress, bz2.compress, lambda data, level: lzma.compress(data, preset=level)):
+        # Two members, as bgzip, pbzip2 and `cat a.gz b.gz` write.
+        content = compress(f"{HEADER}\n".encode(), level) + compress(BODY.encode(), level)
+        assert read(content).to_dict("list") == EXPECTED
+    assert read(f"BZh{level},y\n1,2\n").shape == (1, 2)
 
 
 def test_sources(tmp_path, monkeypatch):
@@ -126,7 +134,8 @@ def test_ambiguity_names_the_flag_that_settles_it(content, flag, options, expect
         (HEADER, "no rows"),
         ("", "empty"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table.*CSV"),
+        (b"\x28\xb5\x2f\xfd\0\0", "zstd -d"),
         (b"PK\x03\x04 and no more", "workbook"),
         (b"PAR1\x15 and no more", "Cannot read"),
     ],
@@ -170,13 +179,40 @@ def test_two_spellings_of_a_number_get_a_warning():
 
 
 def test_measurements_stay_numbers():
-    assert (read("kg_per_animal,lipid,dose\n1.10,0.5,1e5\n2.25,05.5,2e5\n").dtypes != "str").all()
+    table = read("kg_per_animal,lipid,dose\n1.10,0.5,1e5\n2.25,05.5,2e5\n")
+    assert table.to_numpy().tolist() == [[1.1, 0.5, 1e5], [2.25, 5.5, 2e5]]
 
 
 def test_missing_values():
     table = read("y,x,g\n1.5,-9,a\nNA,1,-9\n.,2, NA \n,3,None\n-9.0,?,\n", na=[-9, "?"])
     assert table.notna().to_numpy().T.tolist() == [[1, 0, 0, 0, 0], [0, 1, 1, 1, 0], [1, 0, 0, 1, 0]]
     assert table.y.dtype == table.x.dtype == float
+
+
+def test_a_star_is_missing_unless_it_is_one_of_several_symbols():
+    table = read("y,plot,site,rating,operation\n*,1,a,*,*\n2.5,*, * ,**,+\n3.5,3,b,*,-\n", text="plot")
+    assert table.isna().to_numpy().tolist() == [[1, 0, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 0, 0, 0]]
+    assert table.y.dtype == float
+    assert read("y,rating\n1,*\n2,**\n", na="*").rating.count() == 1
+
+
+NORMAL = np.random.default_rng(0).normal(size=200).round(4).tolist()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[170.5, 165, -9], [*range(1, 10), -9], [*NORMAL, -9], [*(20 * x for x in NORMAL), *[-9] * 8], ["a", -999, "b"]],
+)
+def test_a_number_that_looks_like_a_code_gets_a_warning(values):
+    content, code = "y,k\n" + "".join(f"{value},1\n" for value in values), -999 if -999 in values else -9
+    with pytest.warns(VcjaxWarning, match=f"{code} in 'y'.* --na {code} "):
+        assert read(content).y.count() == len(values)
+    assert read(content, na=code).y.count() == len(values) - values.count(code)
+
+
+@pytest.mark.parametrize("values", [[-9, 0, 9] * 9, [-9, -3, 3, 9] * 9, range(-9, 30), range(-20, 5), [-9, -9]])
+def test_minus_nine_as_a_value_gets_none(values):
+    assert read("y\n" + "\n".join(map(str, values))).y.tolist() == list(values)
 
 
 def test_a_stray_word_stays_text_and_its_line_is_known():
@@ -221,6 +257,30 @@ def test_parquet(tmp_path):
     assert read_table(path, na=2, text="day").day.fillna("none").tolist() == ["0", "1", "none"]
 
 
+def test_dates_reach_the_model_as_dates_or_in_iso_form(tmp_path):
+    times = [datetime.datetime(2024, 3, 5), None, datetime.datetime(2024, 3, 6, 10, 30)]
+    book = openpyxl.Workbook()
+    for row in [("y", "day"), *enumerate(times)]:
+        book.active.append(row)
+    book.active["B2"].number_format = "dd/mm/yy"
+    book.save(tmp_path / "a.xlsx")
+    assert read_table(tmp_path / "a.xlsx").day.fillna("").tolist() == ["2024-03-05", "", "2024-03-06 10:30:00"]
+    pl.DataFrame({"at": times}).with_columns(day=pl.col("at").dt.date()).write_parquet(tmp_path / "a.parquet")
+    table = read_table(tmp_path / "a.parquet")
+    assert table["at"].tolist() == [times[0], pd.NaT, times[2]]
+    assert table["day"].tolist() == [times[0], pd.NaT, datetime.datetime(2024, 3, 6)]
+
+
+def test_reading_a_table_and_naming_relationships_load_nothing_else():
+    script = """if True:
+        import sys, vcjax, vcjax.files.write, vcjax.genetics.relationship, vcjax.genetics.genotypes
+        vcjax.sample_data("dyestuff"), vcjax.Pedigree
+        print(*sys.modules)"""
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    unused = {f"vcjax.files.{name}" for name in ("bed", "kernels", "pedigree", "rfiles", "typed", "workbook")}
+    assert "vcjax.files.table" in loaded and not {"scipy", "jax", *unused}.intersection(loaded)
+
+
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(FileError, match=r"vcjax\[excel\]"):
@@ -235,4 +295,7 @@ pieces = st.sampled_from([*',,;\t "\n\n\n\r.#-', "a", "b", "1", "07", "2.5", "NA
 def test_any_text_gives_a_result_or_our_error(content, reader):
     with suppress(VcjaxError), warnings.catch_warnings():
         warnings.simplefilter("ignore", VcjaxWarning)
-        reader(io.StringIO(content))
+        result = reader(io.StringIO(content))
+        if reader is read_table:  # each row has a line of its own, in the file's order
+            lines = [result.attrs["lines"].of(row) for row in result.index]
+            assert lines == sorted(set(lines)) and max(lines, default=0) <= len(content.splitlines())

@@ -6,7 +6,8 @@ import pytest
 from scipy import sparse
 
 from vcjax.errors import DataError, OptionError, TooLargeError, VcjaxWarning
-from vcjax.files.genotypes import genomic_relationship
+from vcjax.files.genotypes import Genotypes, genomic_relationship
+from vcjax.genetics.genotypes import dense_matrix
 from vcjax.genetics.kernel import Kernel, SparseInverse
 from vcjax.genetics.relationship import resolve
 
@@ -85,10 +86,17 @@ def test_sparse_inverse(part):
 
 
 @pytest.mark.parametrize(
-    "matrix", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[1, 0], [0, 0]], [[2, 1], [0.5, 2]], [[np.inf, 0], [0, 1]]]
+    ("matrix", "message"),
+    [
+        ([[1, 2], [2, 1]], "negative eigenvalue"),
+        ([[1, 1], [1, 1]], "it is singular"),
+        ([[1, 0], [0, 0]], "its diagonal is 0 for 'b'"),
+        ([[2, 1], [0.5, 2]], "not symmetric"),
+        ([[np.inf, 0], [0, 1]], r"infinite value at \('a', 'a'\)"),
+    ],
 )
-def test_bad_sparse_inverses(matrix):
-    with pytest.raises(DataError):
+def test_bad_sparse_inverses(matrix, message):
+    with pytest.raises(DataError, match=message):
         SparseInverse(sparse.csr_array(np.array(matrix)), ["a", "b"])
 
 
@@ -106,6 +114,8 @@ def test_genomic_relationship(scaling, monkeypatch):
         found = genomic_relationship(source, labels, scaling=scaling)
         np.testing.assert_allclose(found, z * weight @ z.T, atol=1e-13)
         assert found.index.tolist() == found.columns.tolist() == ids
+        packed = resolve(Genotypes(source, labels, scaling=scaling))
+        np.testing.assert_allclose(dense_matrix(packed.packed, packed.mean, packed.scale, 30), found, atol=1e-13)
 
 
 def test_marker_filters():
@@ -122,7 +132,9 @@ def test_bad_genotypes(monkeypatch):
         genomic_relationship(np.zeros((2, 2)), ["a", "b"])
     with pytest.raises(DataError, match="Give the ids"):
         genomic_relationship(genotypes())
-    with pytest.raises(OptionError):
+    with pytest.raises(DataError, match="dosages"):
+        Genotypes([[0.5], [2]], ["a", "b"])
+    with pytest.raises(OptionError, match="not 'other'"):
         genomic_relationship(genotypes(), range(30), scaling="other")
     monkeypatch.setenv("VCJAX_MEMORY_GB", "1")
     with pytest.raises(TooLargeError):

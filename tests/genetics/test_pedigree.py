@@ -111,6 +111,42 @@ def test_a_doubtful_founder_gets_a_warning(sire, message):
         Pedigree({"animal": ["007", "008"], "sire": ["0", sire], "dam": ["0", "0"]})
 
 
+def pedigree_of(text):
+    return Pedigree(pd.DataFrame([row.split() for row in text.split(",")], columns=["animal", "sire", "dam"]))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1 9 9, 2 9 0, 3 1 2", "1 4 5, 2 4 5, 3 1 2", "1 901 902, 2 1 902", "a G1 G1, b G1 G2", "a upg1 upg2, b a upg2"],
+)
+def test_parent_groups_get_a_warning(text):
+    with pytest.warns(VcjaxWarning, match="parent groups"):
+        pedigree_of(text)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "3 1 1, 4 3 2",  # a selfed founder
+        "1 101 201, 2 101 202",  # offspring numbered before their parents
+        "1 9 0, 2 1 8",
+        "G3 G1 G1, G4 G3 G2",  # genotypes of a plant breeder
+        "1 9 9, 9 0 0",
+    ],
+)
+def test_founders_that_are_not_like_groups_get_none(text):
+    assert set(pedigree_of(text).ids) == set(text.replace(",", "").split()) - {"0"}
+
+
+def test_ids_hold_within_plinks_families():
+    table = {"FID": list("aabb"), "IID": [1, 2] * 2, "PAT": [0, 1] * 2, "MAT": [0, 9] * 2}
+    assert Pedigree(table).ids.tolist() == ["a:1", "a:2", "b:1", "b:2", "a:9", "b:9"]
+    table["family"] = table.pop("FID")
+    with pytest.warns(VcjaxWarning, match="name that column fid"):
+        assert Pedigree(table).ids.tolist() == [1, 2, 9]
+
+
 cell = st.one_of(st.integers(-1, 9), st.sampled_from([None, "", ".", "a", "01", "2.0", 1.5, np.nan, 1e20, True]))
 
 

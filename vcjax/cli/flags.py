@@ -28,7 +28,9 @@ def _reading(prefix: str, what: str) -> Decorator:
         click.option(f"--{prefix}na", metavar="CODE", multiple=True, help=f"A code for missing in {what}, such as -9."),
         click.option(f"--{prefix}names", metavar="A,B,C", help=f"Column names, if {what} has no header."),
         click.option(f"--{prefix}skip", metavar="N", type=int, help=f"Lines to leave out at the top of {what}."),
-        click.option(f"--{prefix}sheet", metavar="NAME", help=f"Sheet of {what}, if it is a workbook."),
+        click.option(
+            f"--{prefix}sheet", metavar="NAME", help=f"Sheet of {what}, if a workbook, or its data frame in .RData."
+        ),
     )
 
 
@@ -46,8 +48,9 @@ model_flags = _together(
     click.option("--residual", metavar="STRUCTURE", help="Such as 'diag(sex)' or 'ar1(time | id)'."),
     _for_column("--pedigree", "Relate the levels of a grouping column by a pedigree."),
     click.option("--no-inbreeding", is_flag=True, help="Ignore inbreeding in pedigrees."),
-    _for_column("--kernel", "Relate them by a matrix: a labelled CSV, a GCTA GRM, or PLINK genotypes."),
+    _for_column("--kernel", "Relate them by a matrix: a labelled CSV, a GCTA or PLINK matrix, or PLINK genotypes."),
     _for_column("--genotypes", "Relate them by PLINK genotypes, kept packed for the iterative engine."),
+    click.option("--chromosomes", metavar="LIST", help="Those of PLINK genotypes to use, such as 1-22, or all."),
     _for_column("--sparse-inverse", "Relate them by an inverse, in rows of id, id, value."),
     _for_column("--ids", "The ids of a kernel or sparse inverse that has none of its own."),
     click.option("--engine", default="auto", metavar="NAME", help="auto, elimination, dense, spectral or iterative."),

@@ -1,19 +1,20 @@
 """Reads the files that the flags name."""
 
+import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from vcjax.errors import OptionError
-from vcjax.files import read_kernel, read_pedigree, read_sparse_inverse, read_table
-from vcjax.files.genotypes import Genotypes
+from vcjax.files.table import read_table
 from vcjax.formula.syntax import Node, parse
 
 _READING = ("sep", "decimal", "encoding", "na", "names", "skip", "sheet")
 _RELATIONSHIPS = ("pedigree", "kernel", "genotypes", "sparse_inverse")
-_COMPANIONS = (".id", ".bed", ".bim", ".fam", ".grm.id", ".grm.bin")
+# The other files of a set, after its prefix.
+_SUFFIX = re.compile(r"\.(bed|bim|fam|(grm|rel)(\.N)?(\.bin|\.sp|\.id)?)?(\.?(gz|bz2|xz))?$")
+_COMPANIONS = ".id .bed .bim .fam .grm .grm.id .grm.bin .grm.gz .grm.sp .rel .rel.id .rel.bin .rel.gz"
 
 
 def _uses(node: Node, grouping: bool = False) -> Iterator[tuple[str, bool]]:
@@ -32,6 +33,7 @@ def _id_columns(formulas: Sequence[str | None]) -> list[str]:
 
 
 def read_data(path: str, flags: dict[str, Any], formula: str | None = None) -> pd.DataFrame:
+    """The table at `path`, read as `table_flags` say, with the formula's grouping columns as text."""
     text = [*flags["text"], *_id_columns([formula, flags.get("residual")])]
     return read_table(path, text=text, **{name: flags[name] for name in _READING})
 
@@ -50,25 +52,38 @@ def _files(flags: dict[str, Any], kind: str) -> dict[str, str]:
     return out
 
 
+def _read_relationship(kind: str, path: str, id_file: str | None, flags: dict[str, Any]) -> Any:
+    from vcjax.files import genotypes, kernels, pedigree
+
+    if kind == "pedigree":
+        options = {name: flags[f"pedigree_{name}"] for name in _READING}
+        return pedigree.read_pedigree(path, not flags["no_inbreeding"], **options)
+    if kind == "sparse_inverse":
+        return kernels.read_sparse_inverse(path, id_file)
+    if kind == "genotypes":
+        return genotypes.Genotypes(path, chromosomes=flags["chromosomes"])
+    return kernels.read_kernel(path, id_file, chromosomes=flags["chromosomes"] if _is_bed(path) else None)
+
+
+def _is_bed(kernel: str) -> bool:
+    from vcjax.files import bed, kernels
+
+    return kernels.locate(kernel).endswith(bed.SUFFIXES)
+
+
 def _relationships(flags: dict[str, Any]) -> dict[str, Any]:
     ids = _files(flags, "ids")
     if unused := ids.keys() - _files(flags, "kernel").keys() - _files(flags, "sparse_inverse").keys():
         raise OptionError(f"--ids names {unused.pop()}, which has no --kernel or --sparse-inverse.")
-
-    def read(kind: str, path: str, id_file: str | None) -> Any:
-        if kind == "pedigree":
-            return read_pedigree(path, not flags["no_inbreeding"], **{n: flags[f"pedigree_{n}"] for n in _READING})
-        if kind == "genotypes":
-            return Genotypes(path)
-        return (read_kernel if kind == "kernel" else read_sparse_inverse)(path, id_file)
-
+    if flags["chromosomes"] and not (flags["genotypes"] or any(map(_is_bed, _files(flags, "kernel").values()))):
+        raise OptionError("--chromosomes needs PLINK genotypes, given with --genotypes or --kernel.")
     sources: dict[str, tuple[str, str, str | None]] = {}
     for kind in _RELATIONSHIPS:
         for column, path in _files(flags, kind).items():
             if column in sources:
                 raise OptionError(f"The column {column} is given two relationships.")
             sources[column] = kind, path, ids.get(column)
-    loaded = {source: read(*source) for source in dict.fromkeys(sources.values())}
+    loaded = {source: _read_relationship(*source, flags) for source in dict.fromkeys(sources.values())}
     return {column: loaded[source] for column, source in sources.items()}
 
 
@@ -81,5 +96,5 @@ def model_options(flags: dict[str, Any]) -> dict[str, Any]:
 def input_paths(flags: dict[str, Any], *paths: str) -> list[str]:
     """Every file that may be read, so that none is written over."""
     given = [path for kind in (*_RELATIONSHIPS, "ids") for path in _files(flags, kind).values()]
-    stems = [stem for path in given for stem in (path, str(Path(path).with_suffix("")), path.removesuffix(".grm.bin"))]
-    return [*paths, *given, *(stem + ending for stem in stems for ending in _COMPANIONS)]
+    stems = [*given, *(_SUFFIX.sub("", path) for path in given)]
+    return [*paths, *given, *(stem + ending for stem in stems for ending in _COMPANIONS.split())]

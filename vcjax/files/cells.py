@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"})
+MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "*"})
+_SYMBOLS = re.compile(r"\*\*+|[+/×÷]")
 
 _PLAIN = str.maketrans("−０１２３４５６７８９．－", "-0123456789.-")
 _POINT = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|[iI]nf(inity)?)")
@@ -13,6 +14,21 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}([,'’ \xa0\u202f][0-9]{3})+(\.[0-9]+)?"),
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([.'’ \xa0\u202f][0-9]{3})+(,[0-9]+)?"),
 }
+
+
+def missing_codes(cells: Iterable[str], na: Iterable[str]) -> frozenset[str]:
+    """What stands for a missing value in a column with these distinct cells, with the user's codes `na`.
+
+    "*" is the code of ASReml, Genstat and Minitab, but beside "**" or "+" it is a rating or an operation.
+    """
+    distinct = set(cells)
+    is_symbol = "*" in distinct and any(map(_SYMBOLS.fullmatch, distinct))
+    return (MISSING - {"*"} if is_symbol else MISSING).union(na)
+
+
+def numeric_codes(na: Iterable[str]) -> list[float]:
+    """Those of the user's codes that are numbers, so that -9 also stands for -9.0."""
+    return [float(plain) for code in na if (plain := number(code, ".") or number(code, ","))]
 
 
 def number(cell: str, decimal: str) -> str | None:

@@ -36,21 +36,24 @@ def typed_columns(body: Text, names: list[str], options: Options) -> tuple[list[
         textual = set(range(body.width))
     dtype = dict.fromkeys(textual, object) or None
     mark = "," if decimal == "," != body.sep else "."
-    records, table = parse(body, options, dtype=dtype, na_values=sorted(cells.MISSING), decimal=mark)
+    # What is missing in a column of text is settled below, when all its cells are known.
+    na_values = {at: sorted(cells.MISSING) for at in range(body.width) if at not in textual}
+    records, table = parse(body, options, dtype=dtype, na_values=na_values, decimal=mark)
     columns = [column for _, column in table.items()]
-    doubtful = [
-        at
-        for at, column in enumerate(columns)
-        if at not in textual
-        and (not _is_certain(column, names[at], records.padded) or (options.ids_only and column.dtype.kind != "i"))
-    ]
+
+    def is_settled(at: int) -> bool:
+        if options.ids_only and columns[at].dtype.kind != "i":
+            return False
+        return _is_certain(columns[at], names[at], records.padded)
+
+    doubtful = [at for at in range(len(columns)) if at not in textual and not is_settled(at)]
     if doubtful:
         for at, column in records.parse(usecols=doubtful, dtype=object, na_filter=False).items():
             columns[at] = column
-    codes = [float(plain) for code in options.na if (plain := cells.number(code, ".") or cells.number(code, ","))]
+    codes = cells.numeric_codes(options.na)
     for at, column in enumerate(columns):
         if column.dtype == object:
-            distinct = _Distinct(column, missing)
+            distinct = _Distinct(column, options.na)
             if at in as_text or (options.ids_only and not all(map(_INTEGER.fullmatch, distinct.cells))):
                 columns[at] = distinct.text(distinct.cells, codes)
             else:
@@ -81,10 +84,11 @@ def _is_certain(column: pd.Series, name: str, padded: bool) -> bool:
 class _Distinct:
     """The different cells of a column that are not missing, and which of them each row has."""
 
-    def __init__(self, column: pd.Series, missing: frozenset[str]) -> None:
+    def __init__(self, column: pd.Series, na: tuple[str, ...]) -> None:
         codes, found = pd.factorize(column.to_numpy())
-        trimmed = np.array([None if (cell := raw.strip()) in missing else cell for raw in found], dtype=object)
-        merged, found = pd.factorize(trimmed)
+        trimmed = [raw.strip() for raw in found]
+        missing = cells.missing_codes(trimmed, na)
+        merged, found = pd.factorize(np.array([None if cell in missing else cell for cell in trimmed], dtype=object))
         self.codes = np.append(merged, -1)[codes]
         self.cells: list[str] = found.tolist()
         self.counts = np.bincount(self.codes + 1, minlength=len(found) + 1)[1:]
@@ -93,11 +97,13 @@ class _Distinct:
         return int(np.argmax(self.codes == self.cells.index(cell)))
 
     def text(self, spelled: list[str], na: list[float]) -> pd.Series:
+        """The column as text, with each distinct cell as `spelled` has it."""
         coded = {f"{code}" for code in na}  # -9.0 for the code -9
         values = pd.Series([*(np.nan if cell in coded else cell for cell in spelled), np.nan], dtype=object)
         return pd.Series(values.infer_objects().array.take(self.codes), copy=False)
 
     def numbers(self, values: np.ndarray, na: list[float]) -> pd.Series:
+        """The column as numbers, from a value for each distinct cell: integers if all are whole and none is missing."""
         rows = np.append(np.where(np.isin(values, na), np.nan, values), np.nan)[self.codes]
         whole = bool((np.abs(rows) < 1e15).all() and (values == np.floor(values)).all())
         return pd.Series(rows.astype(np.int64) if whole else rows, copy=False)
@@ -106,6 +112,7 @@ class _Distinct:
 def _from_text(
     column: _Distinct, name: str, decimal: str | None, na: list[float], body: Text, lines: Lines, options: Options
 ) -> pd.Series:
+    """Numbers if every cell is one and they are not written as only ids are, and otherwise text."""
     probe = column.cells[:: max(1, len(column.cells) // 200)]
     if len(probe) > 20 and 4 * sum(map(cells.is_number, probe)) < len(probe):
         return column.text(column.cells, na)

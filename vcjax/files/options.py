@@ -7,6 +7,7 @@ from typing import Any
 
 from vcjax.errors import OptionError
 
+ROW_NAMES = "rownames"  # the column that R's row names become
 WHITESPACE = " "  # as a separator: any run of spaces and tabs
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
 _SEPARATORS |= dict.fromkeys(("space", "whitespace", "\\s+"), WHITESPACE)

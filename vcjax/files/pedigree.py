@@ -9,10 +9,10 @@ from vcjax.errors import DataError, FileError
 from vcjax.files.cells import is_word
 from vcjax.files.header import split_header
 from vcjax.files.layout import Row, Text, is_fam, skip_titles
-from vcjax.files.options import Options, check_options
+from vcjax.files.options import ROW_NAMES, Options, check_options
 from vcjax.files.plink import fam_names
 from vcjax.files.source import describe
-from vcjax.files.table import ROW_NAMES, read
+from vcjax.files.table import read
 from vcjax.genetics.parentage import named_roles
 from vcjax.genetics.pedigree import Pedigree
 from vcjax.labels import is_unknown_parent

@@ -46,7 +46,7 @@ def finish_fam(table: pd.DataFrame, name: str, named_by_user: bool) -> None:
                 f"{name}: column {phenotype!r} holds 0, 1 and 2, and each is read as a value. PLINK takes 0 for "
                 "missing in a case-control phenotype. If it is one, pass --na 0 (na=0 in Python).",
                 VcjaxWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
     families, individuals = table.iloc[:, 0], table.iloc[:, 1]
     repeated = labels.repeats_between_families(families, individuals)

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from vcjax.errors import FileError, VcjaxWarning
+from vcjax.files.formats import compression_of
 from vcjax.files.options import Options
 from vcjax.runtime import memory
 
@@ -21,7 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _GROWTH = 4  # peak bytes of memory for each byte of text
 _REMEDY = "Keep only the rows and columns that the model uses."
 
@@ -50,11 +50,8 @@ def load(source: Any) -> bytes | str:
             raise FileError(f"Expected a path, '-' or an open file, not {type(source).__name__}.")
     except (OSError, ValueError) as error:
         raise unreadable(name, error) from None
-    if isinstance(data, bytes):
-        for magic, module in _COMPRESSED.items():
-            if data.startswith(magic):
-                return _decompress(data, module, name)
-    return data
+    module = compression_of(data)
+    return data if module is None else _decompress(data, module, name)
 
 
 def unreadable(name: Any, error: BaseException) -> FileError:
@@ -67,7 +64,8 @@ def optional(module: str, extra: str, name: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise FileError(f"Reading {name} needs an extra: pip install 'vcjax[{extra}]'.") from None
+        otherwise = "" if extra == "plink" else " Or export it as CSV."
+        raise FileError(f"Reading {name} needs an extra: pip install 'vcjax[{extra}]'.{otherwise}") from None
 
 
 def decode(data: bytes | str, name: str, options: Options) -> bytes:
@@ -91,6 +89,8 @@ def decode(data: bytes | str, name: str, options: Options) -> bytes:
 
 
 def _decompress(data: bytes, module: str, name: str) -> bytes:
+    if module == "zstd":
+        raise FileError(f"{name} is compressed with Zstandard. Unpack it with zstd -d, or use gzip, bzip2 or xz.")
     library = importlib.import_module(module)
     damaged = (OSError, EOFError, zlib.error, getattr(library, "LZMAError", OSError))
     out = io.BytesIO()
@@ -116,7 +116,7 @@ def _as_text(data: bytes, name: str, options: Options) -> str:
         line = len((data[: error.start] + b".").splitlines())
     remedy = options.hint(f"Name its encoding, as in {options.flag('encoding', 'cp1250')}.")
     if b"\0" in data and not encoding:
-        raise FileError(f"{name} is not a text table, an Excel workbook or a Parquet file.")
+        raise FileError(f"{name} is not a text table, nor in any format that vcjax reads. Export it as CSV.")
     if encoding:
         raise FileError(f"{name} is not valid {encoding} at line {line}.{remedy}")
     try:

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from vcjax.errors import FileError
-from vcjax.files import plink, workbook
+from vcjax.files import plink
+from vcjax.files.codes import warn_of_missing_codes
 from vcjax.files.columns import typed_columns
+from vcjax.files.formats import format_of
 from vcjax.files.header import split_header
 from vcjax.files.layout import Text, inspect
-from vcjax.files.options import Options, check_options
+from vcjax.files.options import ROW_NAMES, Options, check_options
 from vcjax.files.source import decode, describe, load
 
-ROW_NAMES = "rownames"
 FindHeader = Callable[[Text, Options], tuple[list[str], Text]]
 
 
@@ -31,21 +32,32 @@ def read_table(
     sheet: str | int | None = None,
     text: Iterable[str] | str = (),
 ) -> pd.DataFrame:
-    """Read a text table, an Excel workbook or a Parquet file from a path, "-" (standard input) or a file object.
+    """Read a table from text, an Excel workbook, or a Parquet, R, SPSS, Stata or SAS file.
 
-    The layout is detected, and a file that can be read in two ways is an error that names the keyword to give:
+    The format and the layout are told from the content. A file that can be read in two ways is an error that names
+    the keyword to give. Ids such as 007 stay text, and so do dates in text and in workbooks.
 
-    - `sep`: one character, "tab" or "space" (any run of blanks); `decimal`: "." or ","; `encoding`: such as "cp1250".
-    - `na`: codes for a missing value, such as -9, besides NA, "." and an empty cell.
-    - `names`: the columns of a file without a header; `skip`: the number of lines above the table.
-    - `sheet`: a workbook's sheet, by name or counted from 1.
-    - `text`: columns to keep as text, in any letter case. Names that the table lacks are ignored.
+    Args:
+        source: A path, "-" for standard input, or an open file. It may be compressed with gzip, bzip2 or xz.
+        sep: The separator: one character, "tab" or "space" (any run of blanks).
+        decimal: The decimal mark, "." or ",".
+        encoding: Such as "cp1250", for a file that is not UTF-8 or UTF-16.
+        na: Codes for a missing value, such as -9, besides NA, ".", "*" and an empty cell.
+        names: The columns of a file without a header, as a list or as "a,b,c".
+        skip: The number of lines above the table.
+        sheet: A workbook's sheet, by name or counted from 1, or the name of a data frame in an .RData file.
+        text: Columns to keep as text, in any letter case. Names that the table lacks are ignored.
 
-    Ids such as 007 stay text. `table.attrs["lines"].of(row_label)` is the line of the file that a row came from.
+    Returns:
+        A DataFrame. For text and workbooks, `table.attrs["lines"].of(row_label)` is the line that a row came from.
 
-    >>> import io
-    >>> read_table(io.StringIO("id;y\\n007;1,5\\n7;NA\\n")).to_dict("list")
-    {'id': ['007', '7'], 'y': [1.5, nan]}
+    Examples:
+        >>> import vcjax
+        >>> import io
+        >>> vcjax.read_table(io.StringIO("id;y\\n007;1,5\\n7;NA\\n"))
+            id    y
+        0  007  1.5
+        1    7  NaN
     """
     options = check_options(
         sep=sep, decimal=decimal, encoding=encoding, na=na, names=names, skip=skip, sheet=sheet, text=text
@@ -56,15 +68,34 @@ def read_table(
 def read(source: Any, options: Options, find_header: FindHeader = split_header) -> pd.DataFrame:
     """`read_table` with checked options, which carry the prefix of the flags that messages name."""
     name, data = describe(source), load(source)
-    if isinstance(data, bytes) and data.startswith(workbook.WORKBOOK):
-        data = workbook.sheet_as_text(data, name, options)
-        options = replace(options, sep="\t", decimal=None)
-    elif options.sheet is not None:
+    kind = format_of(data)
+    if options.sheet is not None and kind not in ("workbook", "rdata"):
         raise FileError(f"{name} is not a workbook, so it has no sheet {options.sheet!r}.")
-    elif isinstance(data, bytes) and data.startswith(workbook.PARQUET):
-        return workbook.read_parquet(data, name, options)
+    if isinstance(data, str) or kind == "text":
+        table = _from_text(decode(data, name, options), name, options, find_header)
+    elif kind == "workbook":
+        from vcjax.files.workbook import sheet_as_text
+
+        text = sheet_as_text(data, name, options)
+        table = _from_text(text, name, replace(options, sep="\t", decimal=None), find_header)
     else:
-        data = decode(data, name, options)
+        table = _from_typed(data, kind, name, options)
+    if not options.ids_only:
+        warn_of_missing_codes(table, name, options)
+    return table
+
+
+def _from_typed(data: bytes, kind: str, name: str, options: Options) -> pd.DataFrame:
+    from vcjax.files import readstat, rfiles, typed
+
+    if kind == "parquet":
+        return typed.read_parquet(data, name, options)
+    if kind in readstat.PACKAGES:
+        return readstat.read_readstat(data, kind, name, options)
+    return rfiles.read_data_frame(data, kind, name, options)
+
+
+def _from_text(data: bytes, name: str, options: Options, find_header: FindHeader) -> pd.DataFrame:
     names, body = find_header(inspect(data, name, options), options)
     columns, lines = typed_columns(body, names, options)
     table = pd.DataFrame(_named(names, columns), copy=False)

@@ -119,7 +119,8 @@ def _by_columns(parents: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     sires, dams = parents[animals].T
     uses = np.bincount(parents[animals].ravel(), minlength=len(parents))
     sire_leads = uses[sires] >= uses[dams]  # the parent with more offspring, so that fewer columns are needed
-    pivots, mates = np.where(sire_leads, sires, dams), np.where(sire_leads, dams, sires)
+    pivots = np.asarray(np.where(sire_leads, sires, dams))
+    mates = np.asarray(np.where(sire_leads, dams, sires))
     order = np.argsort(pivots, kind="stable")
     animals, pivots, mates = animals[order], pivots[order], mates[order]
     distinct, starts = np.unique(pivots, return_index=True)

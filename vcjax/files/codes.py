@@ -1,0 +1,52 @@
+"""Numbers that seem to stand for a missing value. Only the user knows, so they get a warning and stay."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from vcjax import labels
+from vcjax.errors import VcjaxWarning
+from vcjax.files.options import Options
+
+_CODES = (-9, -99, -999, -9999)
+
+
+def warn_of_missing_codes(table: pd.DataFrame, name: str, options: Options) -> None:
+    """One warning for each usual code that stands out in some columns."""
+    found: dict[int, list[str]] = {}
+    for title, column in table.items():
+        for code in _suspects(column):
+            found.setdefault(code, []).append(title)
+    for code, titles in found.items():
+        warnings.warn(
+            f"{name} has {code} in {labels.some(titles)}, where it looks like a code for a missing value, but it is "
+            f"read as a value. If it is a code, pass {options.flag('na', code)}.",
+            VcjaxWarning,
+            stacklevel=4,
+        )
+
+
+def _suspects(column: pd.Series) -> list[int]:
+    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(column.dtype):
+        coded = column[column.isin([str(code) for code in _CODES])]
+        return sorted(map(int, coded.unique()))
+    if column.dtype.kind not in "if" or not len(column):
+        return []
+    values = column.to_numpy()
+    lowest = np.fmin.reduce(values)  # passes over NaN
+    return [code for code in _CODES if lowest <= code and _stands_out(values, code)]
+
+
+def _stands_out(values: np.ndarray, code: int) -> bool:
+    """Whether the code occurs and is the only negative value, far below the rest, or much the commonest."""
+    count = np.count_nonzero(values == code)
+    if not count:
+        return False
+    others = values[np.isfinite(values) & ~np.isin(values, _CODES)].astype(float)
+    if not len(others):
+        return False
+    only_negative = others.min() >= 0 and others.max() != -code  # -9, 0, 9 is a centred scale
+    far_below = others.min() - code > 2 * others.std() > 0
+    ties = np.unique(others, return_counts=True)[1]
+    return bool(only_negative or far_below or count >= 3 * ties.max())
