@@ -67,6 +67,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers; a test check
     from vcjax.api.compare import compare as compare
     from vcjax.api.fit import Fit as Fit
     from vcjax.api.fitting import fit as fit
+    from vcjax.api.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+    from vcjax.api.load import load as load
     from vcjax.api.many import fit_many as fit_many
     from vcjax.covariance.assemble import RandomTerm as RandomTerm
     from vcjax.covariance.structures import Structure as Structure
@@ -86,12 +88,11 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers; a test check
     from vcjax.files import read_pedigree as read_pedigree
     from vcjax.files import read_sparse_inverse as read_sparse_inverse
     from vcjax.files import read_table as read_table
-    from vcjax.genetics.genotypes import Genotypes as Genotypes
-    from vcjax.genetics.genotypes import genomic_relationship as genomic_relationship
+    from vcjax.files.genotypes import Genotypes as Genotypes
+    from vcjax.files.genotypes import genomic_relationship as genomic_relationship
     from vcjax.genetics.kernel import Kernel as Kernel
     from vcjax.genetics.kernel import SparseInverse as SparseInverse
     from vcjax.genetics.pedigree import Pedigree as Pedigree
-    from vcjax.inference.comparison import likelihood_ratio_test as likelihood_ratio_test
     from vcjax.model import Model as Model
     from vcjax.pure.density import log_density as log_density
     from vcjax.pure.density import simulate as simulate
@@ -107,7 +108,6 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers; a test check
     from vcjax.pure.transform import unconstrain as unconstrain
     from vcjax.samples import sample_data as sample_data
     from vcjax.status import Status as Status
-    from vcjax.storage.archive import load as load
 else:  # a type checker that saw this would accept any name
     __getattr__ = _load
 

@@ -11,7 +11,7 @@ import jax
 
 Options = Mapping[str, bool | int | str]
 
-# The older code generator, which XLA has up to JAX 0.10, compiles in half the time.
+# The older code generator, which XLA has up to JAX 0.10, compiles in half the time or less.
 _QUICK_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 
 QUICK: Options = {**_QUICK_GENERATOR, "xla_backend_optimization_level": 0}

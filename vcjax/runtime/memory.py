@@ -26,8 +26,10 @@ def budget(*, device: bool = False) -> float:
     """
     if (chosen := _chosen_budget()) is not None:
         return chosen
-    if device and (limit := _device_statistics(default_device()).get("bytes_limit")):
-        return _SHARE * limit
+    if device:
+        require_room_to_compile()  # as asking for the device starts XLA
+        if limit := _device_statistics(default_device()).get("bytes_limit"):
+            return _SHARE * limit
     return _SHARE * min(_installed(), address_space_left())
 
 
