@@ -68,7 +68,7 @@ DATA = pd.DataFrame(
         ("y ~ y + x", FormulaError, "is the response"),
         ("y ~ np.log(x)", FormulaError, "Did you mean log"),
         ("y ~ __import__('os')", FormulaError, "Unknown function"),
-        ("y ~ poly(x, g)", FormulaError, "constant"),
+        ("y ~ poly(x, degree = g)", FormulaError, "constant"),
         ("y ~ poly(x, order = 2)", FormulaError, "takes x, degree, raw"),
         ("y ~ relevel(f, 'z')", FormulaError, "p, q, r"),
         ("cbind(y, y) ~ x", FormulaError, "differ"),

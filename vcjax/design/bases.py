@@ -20,6 +20,7 @@ def learn_polynomials(x: np.ndarray, degree: int) -> dict:
 
 
 def polynomials(x: np.ndarray, centre: float, width: float, shifts: list[float], norms: list[float]) -> np.ndarray:
+    """The polynomials that `learn_polynomials` found, at any x: one column for each degree from 1 up."""
     z = (x - centre) / width
     basis = np.empty((len(x), len(shifts)), order="F")
     previous, current = np.zeros(len(x)), np.full(len(x), 1 / norms[0])

@@ -1,22 +1,25 @@
 """A formula and a table to a `Design`."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcjax.design.expressions import evaluate_numbers
+from vcjax.design.columns import Column, to_column
+from vcjax.design.expressions import complete_rows, evaluate_numbers, is_conditional, missing_rows
 from vcjax.design.fixed import build_fixed
 from vcjax.design.frame import Frame
 from vcjax.design.groups import group_terms
+from vcjax.design.kinds import kind_of
 from vcjax.design.random_terms import build_random
 from vcjax.design.recipe import RandomRecipe, Recipe
-from vcjax.design.residual import build_residual, read_residual
-from vcjax.design.table import Column, Table, to_column
+from vcjax.design.residual import build_residual
+from vcjax.design.table import Table, in_another_order
 from vcjax.design.traits import Stacking
 from vcjax.design.types import Design
 from vcjax.errors import DataError, OptionError
+from vcjax.formula.residual import read_residual
 from vcjax.formula.syntax import Node
 from vcjax.formula.terms import read_formula
 
@@ -36,26 +39,28 @@ def build_design(
 
     Rows with a missing value go first, then unused levels, then aliased fixed columns. `weights` is a column name
     or one value for each row. `structures` lists the covariance structures that the formula and `residual` may name.
+
+    >>> design = build_design("y ~ f + (1 | g)", {"y": [1, 2, 4, None, 8], "f": list("ababa"), "g": [1, 1, 2, 2, 2]})
+    >>> design.fixed_names, design.n_dropped, design.terms[0].index.ravel().tolist()
+    (('(Intercept)', 'fb'), 1, [0, 0, 1, 1])
     """
     table = Table(data)
     parsed = read_formula(formula, table, structures)
     residual_term = read_residual(residual, table, structures, len(parsed.responses))
     grouped = group_terms(parsed.random, relationship, table)
+
+    predictors = [*parsed.fixed.variables, *parsed.offsets]
+    predictors += [node for term in parsed.random for node in term.effects.variables]
+    parts = [part for term in grouped for part in term.parts]
+    required = predictors + [node for part in parts for node in part.required]
+    required += [*residual_term.time, *residual_term.block] if residual_term else []
+    # Reading the columns comes before the weights, whose row labels are checked against theirs.
+    used = predictors + [node for part in parts for node in part.variables]
+    kinds = {name: kind_of(table.column(name)) for node in used for name in node.names()}
     weight_column = None if weights is None else _weight_column(weights, table)
 
-    predictors = [*parsed.fixed.variables, *parsed.offsets, *(v for t in parsed.random for v in t.effects.variables)]
-    needed = [name for node in predictors for name in node.names()]
-    needed += [name for term in grouped for part in term.parts for name in part.required()]
-    needed += residual_term.names() if residual_term else []
-    complete = ~table.missing(needed)
-    if weight_column is not None and weight_column.missing is not None:
-        complete &= ~weight_column.missing
-    observed = [complete & ~table.missing(node.names()) for node in parsed.responses.values()] or [complete]
-    frame = Frame(table, np.logical_or.reduce(observed), {})
-    if not len(frame):
-        raise _no_rows(table, [*(name for node in parsed.responses.values() for name in node.names()), *needed])
-    stacking = Stacking.of(tuple(parsed.responses), np.stack([frame.take(mask) for mask in observed], axis=1))
-
+    frame, observed = _usable_rows(table, list(parsed.responses.values()), required, weight_column)
+    stacking = Stacking.of(tuple(parsed.responses), observed)
     y = _response(parsed.responses, observed, frame, stacking)
     offset = None
     if parsed.offsets:
@@ -88,16 +93,42 @@ def build_design(
         trait=stacking.trait,
         table_index=table.index,
         n_dropped=len(table) - len(frame),
-        recipe=Recipe(
-            stacking.responses, fixed.layout, fixed.aliasing, tuple(map(str, parsed.offsets)), random, frame.state
-        ),
+        recipe=Recipe(stacking.responses, fixed.layout, fixed.aliasing, parsed.offsets, random, frame.state, kinds),
     )
 
 
-def _response(responses: dict[str, Node], observed: list[np.ndarray], frame: Frame, stacking: Stacking) -> np.ndarray:
+def _usable_rows(
+    table: Table, responses: list[Node], required: list[Node], weights: Column | None
+) -> tuple[Frame, np.ndarray]:
+    """The rows that have a weight, every required variable and some response; and which responses each one has."""
+    frame = Frame(table, np.ones(len(table), bool), {})
+    if weights is not None and weights.missing is not None:
+        frame = frame.where(~weights.missing)
+    # Rows go as early as they can, so that nothing is evaluated, or refused, in a row that is not used.
+    if not any(map(is_conditional, responses)):
+        frame = frame.where(_observed(responses, frame).any(axis=1))
+    frame = complete_rows(required, frame)
+    observed = _observed(responses, frame)
+    keep = observed.any(axis=1)
+    if not keep.any():
+        raise _no_rows(table, [*responses, *required])
+    return frame.where(keep), observed if keep.all() else observed[keep]
+
+
+def _observed(responses: list[Node], frame: Frame) -> np.ndarray:
+    """A (rows, traits) mask. A one-sided formula has one trait, observed everywhere."""
+    observed = np.ones((len(frame), max(1, len(responses))), bool, order="F")
+    for trait, node in enumerate(responses):
+        observed[:, trait] = ~missing_rows(node, frame)
+    return observed
+
+
+def _response(responses: dict[str, Node], observed: np.ndarray, frame: Frame, stacking: Stacking) -> np.ndarray:
     y = np.zeros(len(stacking.record))
     for trait, (name, node) in enumerate(responses.items()):
-        own = Frame(frame.table, observed[trait], {}) if stacking.count > 1 else frame
+        own = frame
+        if stacking.count > 1:  # each trait learns from its own rows, and keeps that from the predictors
+            own = frame.where(observed[:, trait]).with_own_state()
         if not len(own):
             raise DataError(f"The response {name} is missing in every row that is otherwise complete.")
         values = evaluate_numbers(node, own)
@@ -115,13 +146,11 @@ def _weight_column(weights: Any, table: Table) -> Column:
     shape = (len(weights),) if isinstance(weights, list | tuple | range) else tuple(getattr(weights, "shape", ()))
     if shape != (len(table),):
         raise OptionError(f"weights must be a column name, or one number for each of the {len(table):,} rows.")
-    if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
-        same_labels = table.index.is_unique and weights.index.is_unique and weights.index.isin(table.index).all()
-        if same_labels:
-            raise OptionError(
-                "weights has the table's row labels in another order. Pass weights.loc[data.index] to match rows "
-                "by label, or weights.to_numpy() to match them by position."
-            )
+    if isinstance(weights, pd.Series) and in_another_order(weights.index, table.row_labels):
+        raise OptionError(
+            "weights has the table's row labels in another order. Pass weights.loc[data.index] to match rows "
+            "by label, or weights.to_numpy() to match them by position."
+        )
     return to_column(weights, "weights")
 
 
@@ -136,10 +165,10 @@ def _weights(column: Column, given: Any, frame: Frame) -> np.ndarray:
     return values.copy()
 
 
-def _no_rows(table: Table, names: Iterable[str]) -> DataError:
+def _no_rows(table: Table, variables: Sequence[Node]) -> DataError:
     if not len(table):
         return DataError("The data has no rows.")
-    counts = {name: int(table.missing([name]).sum()) for name in names}
+    counts = {name: int(table.missing([name]).sum()) for node in variables for name in node.names()}
     worst = [f"{name} in {counts[name]:,}" for name in sorted(counts, key=lambda name: -counts[name]) if counts[name]]
-    detail = ", ".join(worst[:5]) or "the weights"
+    detail = ", ".join(worst[:5]) or "the weights, or what the formula's functions give"
     return DataError(f"No rows are left: each of the {len(table):,} has a missing value. Missing are {detail}.")

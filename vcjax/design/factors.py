@@ -1,13 +1,14 @@
 """Categorical variables as integer codes and levels. Work is per level wherever it involves text."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcjax.errors import DataError
+from vcjax.design.contrasts import Contrast
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Factor:
     levels: pd.Index
     kind: str  # where the levels came from: text, category, logical, number or date
     declared: bool = False  # the user asked for a factor, so its labels are not second-guessed
+    contrast: Contrast | None = None  # None: treatment contrasts against the first level
 
     def compact(self) -> "Factor":
         """Without unused levels."""
@@ -25,6 +27,7 @@ class Factor:
         return self if used.all() else self.select(np.flatnonzero(used))
 
     def used(self) -> np.ndarray:
+        """Which levels occur."""
         used = np.zeros(len(self.levels) + 1, bool)
         used[self.codes] = True
         return used[:-1]
@@ -34,6 +37,11 @@ class Factor:
         lookup = np.full(len(self.levels) + 1, -1)
         lookup[order] = np.arange(len(order))
         return replace(self, codes=lookup[self.codes], levels=self.levels[order])
+
+    def merge(self, labels: Sequence[str]) -> "Factor":
+        """With a new label for each level. Levels that get the same one become one level, in the place of the first."""
+        merged, distinct = pd.factorize(np.array(labels, object))
+        return replace(self, codes=np.append(merged, -1)[self.codes], levels=text_index(distinct))
 
     def level_numbers(self) -> np.ndarray:
         """Each level as a number, or NaN where it is not one. Dates count days."""
@@ -46,10 +54,25 @@ class Factor:
 
 
 _NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?\s*")
+_PART = re.compile(r"(?:`((?:[^`]|``)*)`|([^:]*)):")
+
+
+def text_index(labels: Sequence[str] | np.ndarray) -> pd.Index:
+    """Labels as an index of Python strings, whichever type pandas prefers for text."""
+    return pd.Index(labels, dtype=object, copy=False)
 
 
 def logical(values: np.ndarray) -> Factor:
+    """The levels FALSE and TRUE, from zeros and ones."""
     return Factor(values.astype(np.intp), pd.Index([False, True]), "logical")
+
+
+def from_text(codes: np.ndarray, labels: list[str], declared: bool = False) -> Factor:
+    """The factor whose row i reads `labels[codes[i]]`, with its distinct levels in order of character code."""
+    levels = sorted(set(labels))
+    position = dict(zip(levels, range(len(levels)), strict=True))
+    lookup = np.array([*map(position.__getitem__, labels), -1], np.intp)
+    return Factor(lookup[codes], text_index(np.array(levels, object)), "text", declared)
 
 
 def from_numbers(values: np.ndarray) -> Factor:
@@ -61,10 +84,11 @@ def from_numbers(values: np.ndarray) -> Factor:
     if levels.dtype.kind == "f" and np.any(np.diff(levels) < 1e-14 * np.abs(levels[1:])):
         merged, levels = _factorize(np.array([float(label(level)) for level in levels]))  # 0.1 + 0.2 is 0.3
         codes = merged[codes]
-    return Factor(codes, pd.Index(levels), "number")
+    return Factor(codes, pd.Index(levels, copy=False), "number")
 
 
 def _factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Codes and sorted distinct values. Integers in a narrow range are counted, which is quicker than hashing."""
     if values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low < 4 * len(values) + 1024:
@@ -94,31 +118,8 @@ def cross(outer: Factor, inner: Factor) -> Factor:
     return Factor(codes, index, "category", declared=True)
 
 
-def in_time_order(factor: Factor, name: str) -> tuple[Factor, np.ndarray]:
-    """The used levels from first to last, and where each lies in time."""
-    used = np.flatnonzero(factor.used())
-    positions = factor.level_numbers()
-    if not np.isfinite(positions[used]).all():
-        positions = np.arange(len(factor.levels), dtype=float)
-        if factor.kind == "text":
-            keys = [_natural_key(text) for text in factor.levels]
-            positions[sorted(range(len(keys)), key=keys.__getitem__)] = positions.copy()
-        positions -= positions[used].min()
-    order = used[np.argsort(positions[used], kind="stable")]
-    if len(ties := np.flatnonzero(np.diff(positions[order]) == 0)):
-        first, second = level_labels(factor.levels[order[ties[0] : ties[0] + 2]])
-        raise DataError(f"{name} writes one time in two ways, {first!r} and {second!r}. Use one spelling.")
-    return factor.select(order), positions[order]
-
-
-def _natural_key(text: str) -> list[tuple[int, str]]:
-    """V2 comes before V10."""
-    pieces = re.split(r"([0-9]+)", text)
-    return [(len(piece.lstrip("0")), piece.lstrip("0")) if i % 2 else (0, piece) for i, piece in enumerate(pieces)]
-
-
 def label(value: Any) -> str:
-    """A level as text: 12.0 is "12", and True is "TRUE"."""
+    """A level as it is shown: 12.0 is "12", True is "TRUE", and text is left as it was written."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, bool | np.bool_):
@@ -137,8 +138,13 @@ def level_labels(levels: pd.Index) -> pd.Index:
             np.array([_protect(label(value)) for value in values.tolist()], object)[codes]
             for values, codes in zip(levels.levels, levels.codes, strict=True)
         ]
-        return pd.Index([":".join(pair) for pair in zip(*parts, strict=True)], dtype=object)
-    return pd.Index([label(value) for value in levels.tolist()], dtype=object)
+        return text_index([":".join(pair) for pair in zip(*parts, strict=True)])
+    return text_index([label(value) for value in levels.tolist()])
+
+
+def split_label(text: str) -> list[str]:
+    """The parts of a label that `level_labels` gave to a level of `a:b`."""
+    return [quoted.replace("``", "`") or plain for quoted, plain in _PART.findall(text + ":")]
 
 
 def _protect(text: str) -> str:

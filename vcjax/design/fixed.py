@@ -19,6 +19,8 @@ _COPIES = 4  # of X, alive at once during a fit
 
 
 class FixedPart(NamedTuple):
+    """The fields of a `Design` and its `Recipe` that describe the fixed effects."""
+
     X: np.ndarray
     triangle: np.ndarray
     names: tuple[str, ...]
@@ -29,6 +31,7 @@ class FixedPart(NamedTuple):
 
 
 def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
+    """The model matrix of these terms, without the columns that earlier ones determine, for each trait."""
     values = read_variables(terms, frame)
     widths = code_terms(terms, values)
     _check_size(terms.intercept, widths, stacking)
@@ -39,7 +42,7 @@ def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
                 f"{term.label} has a different level in each of the {len(frame):,} rows, so its {width:,} columns "
                 "leave nothing to estimate a variance from. Remove it, or make it a random term with a relationship."
             )
-    layout = make_layout(terms.intercept, widths, values)
+    layout = make_layout(terms, widths, values)
     names, labels = layout.column_names(), layout.column_terms()
     full = layout.matrix(values, len(frame))
 

@@ -2,12 +2,16 @@
 
 import re
 import warnings
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from vcjax.design import dates
 from vcjax.design.factors import Factor, from_numbers, label
+from vcjax.design.identity import merge_spellings
 from vcjax.design.table import Table
 from vcjax.errors import DataError, VcjaxWarning
 
@@ -26,12 +30,38 @@ class Frame:
         self.learning = learning
         self.groups: dict[tuple, Factor] = {}  # groupings already coded, which nested terms share
         self._columns: dict[str, np.ndarray | Factor] = {}
-        self._inspected: set[str] = set()
+        self._warned: set[str] = set()
 
     def __len__(self) -> int:
         return len(self.rows)
 
+    def where(self, keep: np.ndarray) -> "Frame":
+        """Those of these rows that are marked, with the same state."""
+        return self if keep.all() else self._on(self.rows[keep])
+
+    def whole_table(self) -> "Frame":
+        """All the table's rows, with the same state."""
+        return self if len(self) == len(self.table) else self._on(np.arange(len(self.table)))
+
+    def with_own_state(self) -> "Frame":
+        """The same rows, with a copy of the state: what they learn from here on, they keep to themselves."""
+        other = self._on(self.rows)
+        other.state = dict(self.state)
+        return other
+
+    def _on(self, rows: np.ndarray) -> "Frame":
+        other = copy(self)
+        other.rows, other.groups, other._columns = rows, {}, {}
+        return other
+
+    def warn(self, message: str) -> None:
+        """Warn once, however often the variable at fault is evaluated."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, VcjaxWarning, stacklevel=3)
+
     def take(self, values: np.ndarray) -> np.ndarray:
+        """These rows of an array that has a value for each row of the table."""
         return values if len(self.rows) == len(values) else values.take(self.rows)
 
     def column(self, name: str) -> np.ndarray | Factor:
@@ -41,13 +71,14 @@ class Frame:
         return self._columns[name]
 
     def subset(self, values: np.ndarray | Factor, name: str) -> np.ndarray | Factor:
+        """These rows of a column of the table. Numbers must be finite."""
         if isinstance(values, Factor):
-            return replace(values, codes=self.take(values.codes))
+            return values if len(self) == len(self.table) else replace(values, codes=self.take(values.codes))
         return self.finite(self.take(values), name)
 
     def ids(self, name: str) -> Factor:
         """A column of ids that may have missing values in these rows."""
-        values, missing = self.table.column(name)
+        values, missing, _ = self.table.column(name)
         if missing is None or isinstance(values, Factor):
             return self.factor(self.column(name), name).compact()
         factor = from_numbers(self.finite(self.take(np.where(missing, 0, values)), name))
@@ -59,7 +90,16 @@ class Frame:
         first = self.table.place(int(self.rows[mask.argmax()]))
         return f"{first} and {more:,} more {'row' if more == 1 else 'rows'}" if more else first
 
+    def unseen_level(self, factor: Factor, unseen: np.ndarray, levels: Sequence[str], name: str) -> DataError:
+        """The error for the marked new rows, in which the variable `name` has none of its fitted levels."""
+        shown = ", ".join(map(repr, levels[:8])) + (", …" if len(levels) > 8 else "")
+        return DataError(
+            f"{name} is {label(factor.levels[factor.codes[unseen.argmax()]])!r} at {self.place(unseen)}, "
+            f"a level that the fit did not see. Its levels are {shown}."
+        )
+
     def finite(self, values: np.ndarray, name: str) -> np.ndarray:
+        """The values of the variable `name`, unless some are infinite or undefined."""
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
             if infinite.any():
@@ -79,16 +119,19 @@ class Frame:
             )
         numbers = values.level_numbers()[values.codes]
         if (stray := np.isnan(numbers)).any():
-            raise DataError(f"{name} must be numeric, but {self._stray(values, stray)}.")
+            is_date = dates.looks_like_date(values.levels[values.codes[stray.argmax()]])
+            hint = " as.Date() reads dates that are held as text." if is_date else ""
+            raise DataError(f"{name} must be numeric, but {self._stray(values, stray)}.{hint}")
         return self.finite(numbers, name)
 
     def factor(self, values: np.ndarray | Factor, name: str) -> Factor:
         """The values as labels."""
         if not isinstance(values, Factor):
             return from_numbers(self.finite(values, name))
-        if self.learning and values.levels.dtype.kind == "O" and not values.declared and name not in self._inspected:
-            self._inspected.add(name)
-            _warn_of_lookalikes(values.levels[values.used()].tolist(), name)
+        if self.learning and values.levels.dtype.kind == "O" and not values.declared:
+            values = merge_spellings(values)
+            if _has_lookalikes(values.levels.tolist()):
+                self._warn_of_lookalikes(values.compact().levels.tolist(), name)
         return values
 
     def predictor(self, values: np.ndarray | Factor, name: str) -> np.ndarray | Factor:
@@ -96,13 +139,20 @@ class Frame:
         if not isinstance(values, Factor) or (values.kind == "date" and not values.declared):
             return self.finite(self.numbers(values, name), name)
         if values.kind == "text" and not values.declared:
-            self._refuse_disguised_numbers(values.compact(), name)
+            text = values.compact()
+            self._refuse_disguised_numbers(text, name)
+            if dates.mostly_dates(text.levels.tolist()):
+                self.warn(
+                    f"{name} holds dates as text, so it is a factor with a level for each date. Write as.Date({name}) "
+                    f"for a trend in days, or factor({name}) to keep the factor."
+                )
         return self.factor(values, name)
 
     def _stray(self, text: Factor, stray: np.ndarray) -> str:
         return f"holds {label(text.levels[text.codes[stray.argmax()]])[:60]!r} at {self.place(stray)}"
 
     def _refuse_disguised_numbers(self, text: Factor, name: str) -> None:
+        """One typing error turns a file's numeric column into text, and would turn a slope into a large factor."""
         numbers = text.level_numbers()
         is_word = np.isnan(numbers)
         n_words, n_numbers = int(is_word.sum()), int((~is_word).sum())
@@ -127,18 +177,22 @@ class Frame:
                 f"Correct the value or mark it as missing, or write factor({name}) for categories."
             )
 
+    def _warn_of_lookalikes(self, levels: list[str], name: str) -> None:
+        first: dict[str, str] = {}
+        pairs = [(other, level) for level in levels if (other := first.setdefault(_folded(level), level)) != level]
+        if pairs:
+            shown = "; ".join(f"{one!r} and {other!r}" for one, other in pairs[:3]) + ("; …" if len(pairs) > 3 else "")
+            self.warn(
+                f"Some levels of {name} differ only by letter case or spaces: {shown}. "
+                "They are kept as different levels."
+            )
 
-def _warn_of_lookalikes(levels: list[str], name: str) -> None:
-    folded = ["".join(level.casefold().split()) for level in levels]
-    if len(set(folded)) == len(folded):
-        return
-    first: dict[str, str] = {}
-    pairs = [
-        (first[key], level) for key, level in zip(folded, levels, strict=True) if first.setdefault(key, level) != level
-    ]
-    shown = "; ".join(f"{one!r} and {other!r}" for one, other in pairs[:3]) + ("; …" if len(pairs) > 3 else "")
-    warnings.warn(
-        f"Some levels of {name} differ only by letter case or spaces: {shown}. They are kept as different levels.",
-        VcjaxWarning,
-        stacklevel=2,
-    )
+
+def _folded(text: str) -> str:
+    return "".join(text.casefold().split())
+
+
+def _has_lookalikes(levels: list[str]) -> bool:
+    """Folds all levels as one text, which is several times quicker than one by one."""
+    folded = _folded("\0".join(levels)).split("\0")
+    return len(set(folded)) < len(folded)

@@ -1,21 +1,24 @@
 """Which level of a random term each row belongs to, with or without a relationship between the levels."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from vcjax import labels
-from vcjax.design.expressions import evaluate_grouping
-from vcjax.design.factors import Factor
+from vcjax.design.expressions import check_digits, evaluate_grouping
+from vcjax.design.factors import Factor, level_labels
 from vcjax.design.frame import Frame
 from vcjax.design.table import Table
+from vcjax.design.traits import Stacking
 from vcjax.errors import OptionError
 from vcjax.formula.syntax import Node
 from vcjax.formula.terms import RandomTerm
-from vcjax.genetics import relationship
-from vcjax.genetics.types import Relationship
+
+if TYPE_CHECKING:  # genetics loads scipy.sparse, which a plain fit does not need
+    from vcjax.genetics.types import Relationship
 
 
 @dataclass(frozen=True)
@@ -26,17 +29,17 @@ class Grouping:
     parent: str | None = None  # the column, if it may name an unknown parent: such a row stays and gets no effect
     zero_is_unknown: bool = True
 
-    def required(self) -> Iterator[str]:
-        """The columns in which a missing value drops the row."""
-        if self.parent is None:
-            for node in self.variables:
-                yield from node.names()
+    @property
+    def required(self) -> tuple[Node, ...]:
+        """The variables in which a missing value drops the row."""
+        return self.variables if self.parent is None else ()
 
     def read(self, frame: Frame) -> Factor:
         """The levels that occur; an unknown parent has the code −1."""
         if self.parent is None:
             return evaluate_grouping(self.variables, frame)
         factor = frame.ids(self.parent)
+        check_digits(self.variables[0], factor, frame)
         if self.zero_is_unknown and (unknown := np.asarray(labels.is_unknown_parent(factor.levels))).any():
             return factor.select(np.flatnonzero(~unknown))
         return factor
@@ -44,9 +47,11 @@ class Grouping:
 
 @dataclass(frozen=True)
 class GroupedTerm:
+    """A random term with its groupings and the relationship between its levels."""
+
     term: RandomTerm
     parts: tuple[Grouping, ...]
-    relationship: Relationship | None
+    relationship: "Relationship | None"
 
 
 def group_terms(terms: Sequence[RandomTerm], given: Any, table: Table) -> list[GroupedTerm]:
@@ -85,7 +90,8 @@ def _column(nodes: tuple[Node, ...]) -> str | None:
     return node.value if len(nodes) == 1 and node.kind == "name" else None
 
 
-def _relationships(terms: Sequence[RandomTerm], given: Any, table: Table) -> list[Relationship | None]:
+def _relationships(terms: Sequence[RandomTerm], given: Any, table: Table) -> list["Relationship | None"]:
+    """For each term, the pedigree or kernel that `relationship=` gives it."""
     given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise OptionError('relationship must map a grouping column to its pedigree or kernel, as in {"animal": ped}.')
@@ -108,6 +114,28 @@ def _relationships(terms: Sequence[RandomTerm], given: Any, table: Table) -> lis
             f"relationship has an entry for {unmatched[0]!r}, but no random term takes one by that name. "
             + (f"The formula groups by {groups}." if groups else f"Add (1 | {unmatched[0]}) to the formula.")
         )
+    if not by_name:
+        return [None] * len(terms)
+
+    from vcjax.genetics import relationship
+
     distinct = {id(value): value for value in by_name.values()}
     resolved = {identity: relationship.resolve(value) for identity, value in distinct.items()}
     return [None if key is None else resolved[id(by_name[key])] for key in keys]
+
+
+def related_ids(factor: Factor) -> pd.Index:
+    """The levels as one column of ids, to look up in a relationship."""
+    return level_labels(factor.levels) if isinstance(factor.levels, pd.MultiIndex) else factor.levels
+
+
+def term_values(effects: np.ndarray, index: np.ndarray, stacking: Stacking) -> np.ndarray:
+    """(rows, parts, k) values from each record's effects. A part has its own columns, zero where its index is −1."""
+    effects = stacking.spread([effects] * stacking.count)
+    (rows, width), parts = effects.shape, index.shape[1]
+    if parts == 1 and index.min(initial=0) >= 0:
+        return effects[:, None, :]
+    values = np.zeros((rows, parts, parts * width), order="F")
+    for part, known in enumerate(stacking.repeat(index).T >= 0):
+        values[known, part, part * width : (part + 1) * width] = effects[known]
+    return values

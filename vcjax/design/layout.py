@@ -1,28 +1,43 @@
-"""Terms to model-matrix columns, by R's rules for treatment contrasts."""
+"""Terms to model-matrix columns, by R's rules."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
-from vcjax.design.expressions import Values, evaluate, evaluate_factor, evaluate_numbers
-from vcjax.design.factors import Factor, label, level_labels
+from vcjax.design.contrasts import contrast_matrix
+from vcjax.design.expressions import Basis, Values, evaluate, evaluate_factor, evaluate_numbers
+from vcjax.design.factors import Factor, label, text_index
 from vcjax.design.frame import Frame
+from vcjax.design.identity import find_rows
 from vcjax.errors import DataError
 from vcjax.formula.algebra import TermList
-from vcjax.formula.syntax import parse
+from vcjax.formula.syntax import Node
 
 INTERCEPT = "(Intercept)"
 
 
 @dataclass(frozen=True)
 class Variable:
-    text: str  # as in the formula: "x", "factor(dose)", "poly(x, 2)"
-    levels: tuple[str, ...] | None  # of a factor, the reference first
+    """One expression of a formula, such as `x`, `factor(dose)` or `poly(x, 2)`, and how it is coded."""
+
+    node: Node
+    levels: tuple[str, ...] | None  # of a factor
     width: int  # the number of levels, or of numeric columns
+    suffixes: tuple[str, ...]  # what follows its text in the names of its contrasts, or of its numeric columns
+    scheme: str = "treatment"  # of a factor's contrasts
+    base: int = 0  # the level that has no contrast of its own
+
+    def contrast_matrix(self) -> np.ndarray:
+        """A factor's (levels, levels − 1) contrasts."""
+        return contrast_matrix(self.scheme, self.width, self.base)
+
+    def column_names(self, contrasted: bool) -> list[str]:
+        """The names of its columns. A factor has its contrasts, or else an indicator for each level."""
+        suffixes = self.suffixes if contrasted or self.levels is None else self.levels
+        return [self.node.text + suffix for suffix in suffixes]
 
 
 @dataclass(frozen=True)
@@ -30,13 +45,15 @@ class Term:
     """Its columns are all products of its variables' columns, the first variable changing fastest."""
 
     variables: tuple[str, ...]
-    contrasts: tuple[bool, ...]  # for each variable, whether its first level is left out
+    contrasts: tuple[bool, ...]  # for each variable, whether it is a factor coded by contrasts, with one column fewer
 
     @property
     def label(self) -> str:
+        """The term as R names it, such as "a:b"."""
         return ":".join(self.variables)
 
     def width(self, sizes: Mapping[str, int]) -> int:
+        """The number of its columns, given the width of each variable."""
         return math.prod(sizes[text] - skip for text, skip in zip(self.variables, self.contrasts, strict=True))
 
 
@@ -45,31 +62,34 @@ class Layout:
     """The columns of one model matrix, before any is dropped as aliased."""
 
     intercept: bool
-    variables: dict[str, Variable]
+    variables: dict[str, Variable]  # by their text
     terms: tuple[Term, ...]
 
+    @property
+    def nodes(self) -> list[Node]:
+        """The expression of each variable."""
+        return [variable.node for variable in self.variables.values()]
+
     def widths(self) -> list[int]:
+        """The number of columns of each term."""
         sizes = {text: variable.width for text, variable in self.variables.items()}
         return [term.width(sizes) for term in self.terms]
 
     def column_terms(self) -> list[str]:
+        """For each column, the label of its term."""
         labels = [INTERCEPT] * self.intercept
         for term, width in zip(self.terms, self.widths(), strict=True):
             labels += [term.label] * width
         return labels
 
     def column_names(self, intercept: str = INTERCEPT) -> list[str]:
+        """R's name for each column, made distinct."""
         names = [intercept] * self.intercept
         for term in self.terms:
-            pieces = [self._names(text)[skip:] for text, skip in zip(term.variables, term.contrasts, strict=True)]
+            coding = zip(term.variables, term.contrasts, strict=True)
+            pieces = [self.variables[text].column_names(contrasted) for text, contrasted in coding]
             names += [":".join(reversed(combination)) for combination in product(*reversed(pieces))]
         return _distinct(names)
-
-    def _names(self, text: str) -> list[str]:
-        variable = self.variables[text]
-        if variable.levels is not None:
-            return [text + level for level in variable.levels]
-        return [text] if variable.width == 1 else [f"{text}{j + 1}" for j in range(variable.width)]
 
     def matrix(self, values: Mapping[str, Values], rows: int) -> np.ndarray:
         """The columns for these values of the variables, in Fortran order."""
@@ -79,7 +99,7 @@ class Layout:
         matrix[:, :start] = 1
         with np.errstate(all="ignore"):
             for term, width in zip(self.terms, widths, strict=True):
-                _fill(matrix[:, start : start + width], term, values)
+                _fill(matrix[:, start : start + width], term, self.variables, values)
                 start += width
         return matrix
 
@@ -87,15 +107,16 @@ class Layout:
         """The variables in new rows, coded as they were in the fit."""
         values: dict[str, Values] = {}
         for text, variable in self.variables.items():
-            node = parse(text)
+            node = variable.node
             if variable.levels is not None:
                 values[text] = _recode(evaluate_factor(node, frame), variable.levels, text, frame)
             elif variable.width == 1:
                 values[text] = evaluate_numbers(node, frame)
             else:
-                values[text] = frame.finite(frame.numbers(evaluate(node, frame), text), text)
-                if _size(values[text]) != variable.width:
+                values[text] = basis = evaluate(node, frame)
+                if not isinstance(basis, Basis) or _size(basis) != variable.width:
                     raise DataError(f"{text} does not give the {variable.width} columns that the fit records.")
+                frame.finite(basis.matrix, text)
         return values
 
 
@@ -103,7 +124,11 @@ def read_variables(terms: TermList, frame: Frame) -> dict[str, Values]:
     """Each variable as numbers, or as a factor without unused levels."""
     values: dict[str, Values] = {}
     for node in terms.variables:
-        value = frame.predictor(evaluate(node, frame), text := str(node))
+        value, text = evaluate(node, frame), str(node)
+        if isinstance(value, Basis):
+            frame.finite(value.matrix, text)
+        else:
+            value = frame.predictor(value, text)
         if isinstance(value, Factor):
             value = value.compact()
             if len(value.levels) < 2:
@@ -118,8 +143,8 @@ def read_variables(terms: TermList, frame: Frame) -> dict[str, Values]:
 def code_terms(terms: TermList, values: Mapping[str, Values]) -> dict[Term, int]:
     """Each term with its number of columns, which is known before any is built or named.
 
-    A factor loses its first level where the rest of its term lies within an earlier term. Without an intercept,
-    the first factor of all keeps it.
+    A factor is coded by contrasts where the rest of its term lies within an earlier term, and otherwise by an
+    indicator for each level. Without an intercept, the first factor of all gets indicators.
     """
     sizes = {text: _size(value) for text, value in values.items()}
     containing: dict[str, set[int]] = {text: set() for text in values}
@@ -142,51 +167,65 @@ def code_terms(terms: TermList, values: Mapping[str, Values]) -> dict[Term, int]
     return coded
 
 
-def make_layout(intercept: bool, terms: Mapping[Term, int], values: Mapping[str, Values]) -> Layout:
-    variables = {
-        text: Variable(text, tuple(level_labels(value.levels)) if isinstance(value, Factor) else None, _size(value))
-        for text, value in values.items()
-    }
-    return Layout(intercept, variables, tuple(terms))
+def make_layout(terms: TermList, coded: Iterable[Term], values: Mapping[str, Values]) -> Layout:
+    """The layout of terms that `code_terms` has coded, with the levels that their variables have in the fit."""
+    variables = {node.text: _describe(node, values[node.text]) for node in terms.variables}
+    return Layout(terms.intercept, variables, tuple(coded))
+
+
+def _describe(node: Node, value: Values) -> Variable:
+    if not isinstance(value, Factor):
+        return Variable(node, None, _size(value), value.suffixes if isinstance(value, Basis) else ("",))
+    levels = tuple(map(label, value.levels.tolist()))
+    if value.contrast is None:
+        return Variable(node, levels, len(levels), levels[1:])
+    base, suffixes = value.contrast.resolve(levels, node.text)
+    return Variable(node, levels, len(levels), suffixes, value.contrast.scheme, base)
 
 
 def _size(value: Values) -> int:
-    return len(value.levels) if isinstance(value, Factor) else math.prod(value.shape[1:])
+    if isinstance(value, Factor):
+        return len(value.levels)
+    return len(value.suffixes) if isinstance(value, Basis) else 1
 
 
-def _fill(block: np.ndarray, term: Term, values: Mapping[str, Values]) -> None:
-    """A row has one non-zero entry for each combination of numeric columns; the factors decide where."""
-    numeric, stride = [], 1
-    cell, present = np.zeros(1, np.intp), np.ones(1, bool)
-    for text, skip in zip(term.variables, term.contrasts, strict=True):
-        value = values[text]
-        if isinstance(value, Factor):
-            cell, present = cell + (value.codes - skip) * stride, present & (value.codes >= skip)
+def _fill(block: np.ndarray, term: Term, variables: Mapping[str, Variable], values: Mapping[str, Values]) -> None:
+    """Write a term's columns into a block of zeros.
+
+    Indicators are never multiplied out. A row has one entry for each combination of the other variables' columns,
+    and its levels say where in the block those entries go.
+    """
+    dense: list[list[tuple[int, np.ndarray]]] = []  # for each other variable: its columns, and their offsets
+    cell: np.ndarray | int = 0
+    present: np.ndarray | bool = True  # false at a reference level, where the whole row is zero
+    stride = 1
+    for text, contrasted in zip(term.variables, term.contrasts, strict=True):
+        value, variable = values[text], variables[text]
+        if not isinstance(value, Factor):
+            columns = value.matrix.T if isinstance(value, Basis) else [value]
+            dense.append([(j * stride, column) for j, column in enumerate(columns)])
+        elif contrasted and (variable.scheme, variable.base) != ("treatment", 0):
+            dense.append([(j * stride, column[value.codes]) for j, column in enumerate(variable.contrast_matrix().T)])
         else:
-            numeric.append([(j * stride, column) for j, column in enumerate(np.atleast_2d(value.T))])
-        stride *= _size(value) - skip
-    has_factor = len(numeric) < len(term.variables)
-    rows = np.flatnonzero(present)
-    for combination in product(*numeric):
-        shift = sum(offset for offset, _ in combination)
-        columns = [column[rows] if has_factor else column for _, column in combination]
-        entries = math.prod(columns[1:], start=columns[0]) if columns else 1.0
-        if has_factor:
-            block[rows, cell[rows] + shift] = entries
-        else:
-            block[:, shift] = entries
+            cell = cell + (value.codes - contrasted) * stride
+            present = present & (value.codes >= contrasted)
+        stride *= variable.width - contrasted
+
+    rows: np.ndarray | slice = slice(None)
+    if isinstance(cell, np.ndarray):
+        rows = np.flatnonzero(present)
+        cell = cell[rows]
+    for combination in product(*dense):
+        offset = sum(own for own, _ in combination)
+        first, *others = [column[rows] for _, column in combination] or [1.0]
+        block[rows, cell + offset] = math.prod(others, start=first)
 
 
 def _recode(factor: Factor, levels: tuple[str, ...], text: str, frame: Frame) -> Factor:
-    known = pd.Index(levels, dtype=object)
-    codes = known.get_indexer(level_labels(factor.levels))[factor.codes]
+    codes = find_rows(factor, levels)
     if (unseen := codes < 0).any():
-        shown = ", ".join(map(repr, levels[:8])) + (", …" if len(levels) > 8 else "")
-        raise DataError(
-            f"{text} is {label(factor.levels[factor.codes[unseen.argmax()]])!r} at {frame.place(unseen)}, "
-            f"a level that the fit did not see. Its levels are {shown}."
-        )
-    return Factor(codes, known, "category")
+        raise frame.unseen_level(factor, unseen, levels, text)
+    return Factor(codes, text_index(levels), "category")
 
 
 def _distinct(names: list[str]) -> list[str]:

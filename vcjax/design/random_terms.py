@@ -8,10 +8,11 @@ import pandas as pd
 
 from vcjax import labels
 from vcjax.design.expressions import Values, evaluate_factor
-from vcjax.design.factors import Factor, in_time_order, level_labels
+from vcjax.design.factors import level_labels
 from vcjax.design.frame import Frame
-from vcjax.design.groups import GroupedTerm
+from vcjax.design.groups import GroupedTerm, related_ids, term_values
 from vcjax.design.layout import Layout, code_terms, make_layout, read_variables
+from vcjax.design.times import in_time_order
 from vcjax.design.traits import Stacking
 from vcjax.design.types import RandomDesign
 from vcjax.errors import DataError, IdentifiabilityError, ModelError, TooLargeError, VcjaxWarning
@@ -25,6 +26,7 @@ _COPIES = 3  # of the values, alive at once during a fit
 def build_random(
     terms: Sequence[GroupedTerm], frame: Frame, stacking: Stacking
 ) -> tuple[tuple[RandomDesign, ...], list[Layout]]:
+    """The arrays of each random term, and the layout that builds its effects for new rows."""
     designs, layouts = [], []
     reserved = 0
     for grouped in terms:
@@ -33,7 +35,7 @@ def build_random(
         widths = code_terms(term.effects, variables)
         k = (term.effects.intercept + sum(widths.values())) * stacking.count * len(term.parts)
         reserved += _reserve(term, k, len(stacking.record), reserved)
-        layout = make_layout(term.effects.intercept, widths, variables)
+        layout = make_layout(term.effects, widths, variables)
 
         index, levels = _index(grouped, frame)
         values = term_values(layout.matrix(variables, len(frame)), index, stacking)
@@ -67,19 +69,8 @@ def build_random(
     return tuple(designs), layouts
 
 
-def term_values(effects: np.ndarray, index: np.ndarray, stacking: Stacking) -> np.ndarray:
-    """(rows, parts, k) values from each record's effects. A part has its own columns, zero where its index is −1."""
-    effects = stacking.spread([effects] * stacking.count)
-    (rows, width), parts = effects.shape, index.shape[1]
-    if parts == 1 and index.min(initial=0) >= 0:
-        return effects[:, None, :]
-    values = np.zeros((rows, parts, parts * width), order="F")
-    for part, known in enumerate(stacking.repeat(index).T >= 0):
-        values[known, part, part * width : (part + 1) * width] = effects[known]
-    return values
-
-
 def _variables(term: RandomTerm, frame: Frame, stacking: Stacking) -> tuple[dict[str, Values], np.ndarray | None]:
+    """The variables before the bar and, for a structure over time, where each time lies."""
     if term.structure in ("ar1", "toep") and term.effects.terms and stacking.count * len(term.parts) > 1:
         raise ModelError(
             f"{term.text} cannot be combined with cbind() or joint(), because its effects would not lie on one "
@@ -88,13 +79,14 @@ def _variables(term: RandomTerm, frame: Frame, stacking: Stacking) -> tuple[dict
     if not term.over_time:
         return read_variables(term.effects, frame), None
     (node,) = term.effects.variables
-    time, positions = in_time_order(evaluate_factor(node, frame), str(node))
+    time, positions = in_time_order(evaluate_factor(node, frame), str(node), term.structure)
     if len(positions) < 2:
         raise DataError(f"{node} has only one value in the rows used, and {term.text} needs at least two.")
     return {str(node): time}, positions
 
 
 def _reserve(term: RandomTerm, k: int, rows: int, reserved: int) -> int:
+    """The bytes that a term with k effects takes, if they fit beside those already reserved."""
     remedy = "The variable before the bar needs few distinct values, unless it is a numeric slope."
     if k > MAX_EFFECTS:
         raise TooLargeError(
@@ -128,12 +120,8 @@ def _index(grouped: GroupedTerm, frame: Frame) -> tuple[np.ndarray, pd.Index]:
     return index, known
 
 
-def related_ids(factor: Factor) -> pd.Index:
-    """The levels as one column of ids, to look up in a relationship."""
-    return level_labels(factor.levels) if isinstance(factor.levels, pd.MultiIndex) else factor.levels
-
-
 def _columns(term: RandomTerm, layout: Layout, stacking: Stacking) -> tuple[str, ...]:
+    """The names of a level's effects: by part of joint(), then by trait, then by column."""
     axes = [[nodes[0].title for nodes in term.parts]] if len(term.parts) > 1 else []
     if stacking.count > 1:
         axes.append(list(stacking.responses))

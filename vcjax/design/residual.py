@@ -1,87 +1,24 @@
 """The `residual=` option: which rows are correlated, and which row of the covariance each one takes."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from vcjax.design.expressions import evaluate_factor, evaluate_grouping
-from vcjax.design.factors import Factor, in_time_order, label, level_labels
+from vcjax.design.factors import Factor, level_labels
 from vcjax.design.frame import Frame
-from vcjax.design.table import Table
+from vcjax.design.times import in_time_order
 from vcjax.design.traits import Stacking
 from vcjax.design.types import ResidualDesign
-from vcjax.errors import DataError, ModelError, OptionError, TooLargeError
-from vcjax.formula.syntax import Node, parse
-from vcjax.formula.terms import bind_names, check_structure, groupings
+from vcjax.errors import DataError, TooLargeError
+from vcjax.formula.residual import ResidualTerm
+from vcjax.formula.syntax import Node
 
 MAX_TIMES = 10_000
 MAX_VARIANCES = 1_000  # columns of diag and us, each of which has parameters of its own
 
-_EXAMPLES = '"diag(group)" or "ar1(time | id)"'
-
-
-@dataclass(frozen=True)
-class ResidualTerm:
-    text: str
-    structure: str
-    time: tuple[Node, ...]  # empty: the position of the row within its block, or the trait under cbind()
-    block: tuple[Node, ...]  # empty: one block, or none for diag
-
-    def names(self) -> Iterator[str]:
-        for node in (*self.time, *self.block):
-            yield from node.names()
-
-
-def read_residual(text: str | None, table: Table, structures: Collection[str], traits: int) -> ResidualTerm | None:
-    if text is None:
-        return None
-    if not isinstance(text, str):
-        raise OptionError(f"residual must be text such as {_EXAMPLES}, not {type(text).__name__}.")
-    tree = parse(text)
-    if tree.kind == "prefix" and tree.value == "~":
-        tree = tree.args[0]
-    if tree.kind != "call" or len(tree.args) != 1:
-        raise tree.error(f"residual must be one structure, such as {_EXAMPLES}.")
-    check_structure(tree, structures)
-    structure = tree.value
-    if traits > 1:
-        if str(tree) != "diag(trait)":
-            raise ModelError(
-                f"residual={text!r} cannot be combined with cbind(). The residuals of a record are correlated "
-                'freely between traits by default, and independent with residual="diag(trait)".'
-            )
-        return ResidualTerm(text, structure, (), ())
-
-    inner = bind_names(tree.args[0].unwrapped(), table)
-    if not inner.is_chain("|"):
-        variables = _one_term(inner)
-        return ResidualTerm(text, structure, *(((), variables) if structure == "cs" else (variables, ())))
-    if len(inner.args) > 2:
-        raise inner.args[2].error("A residual structure has only one bar.")
-    left, right = inner.args
-    block = _one_term(right)
-    if left.kind == "number" and left.value == "1":
-        if structure == "diag":
-            raise left.error(f"For one variance for each level write diag({right}).")
-        return ResidualTerm(text, structure, (), block)
-    if left.is_chain("+") and len(left.args) == 2 and str(left.args[0]) == "0":
-        left = left.args[1]
-    elif left.is_chain("-") and len(left.args) == 2 and str(left.args[1]) == "1":
-        left = left.args[0]
-    return ResidualTerm(text, structure, _one_term(left), () if structure == "diag" else block)
-
-
-def _one_term(node: Node) -> tuple[Node, ...]:
-    if node.kind != "number":
-        first, *others = groupings(node)
-        if not others:
-            return first
-    raise node.error(f"One column, or an interaction a:b, is needed here, as in {_EXAMPLES}.")
-
 
 def build_residual(term: ResidualTerm | None, frame: Frame, stacking: Stacking) -> ResidualDesign | None:
+    """The residual structure of these rows, or None for a single variance."""
     if stacking.count > 1:
         structure, block = ("us", stacking.record.astype(np.int32)) if term is None else ("diag", None)
         return ResidualDesign(structure, stacking.responses, np.arange(float(stacking.count)), stacking.trait, block)
@@ -91,7 +28,7 @@ def build_residual(term: ResidualTerm | None, frame: Frame, stacking: Stacking) 
     blocks = evaluate_grouping(term.block, frame) if term.block else None
     block = np.zeros(len(frame), np.int32) if blocks is None else blocks.codes.astype(np.int32)
     if len(term.time) == 1 and term.structure != "diag":
-        time, positions = in_time_order(evaluate_factor(term.time[0], frame), str(term.time[0]))
+        time, positions = in_time_order(evaluate_factor(term.time[0], frame), str(term.time[0]), term.structure)
     else:
         time = evaluate_grouping(term.time, frame) if term.time else _order_within(block)
         positions = np.arange(len(time.levels), dtype=float)
@@ -105,6 +42,7 @@ def build_residual(term: ResidualTerm | None, frame: Frame, stacking: Stacking) 
 
 
 def _order_within(block: np.ndarray) -> Factor:
+    """1, 2, 3, … down the rows of each block."""
     sizes = np.bincount(block)
     order = np.empty(len(block), np.intp)
     order[np.argsort(block, kind="stable")] = np.arange(len(block)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
@@ -137,7 +75,7 @@ def _check_repeats(term: ResidualTerm, time: Factor, block: np.ndarray, blocks: 
             f"{when} occurs more than once, at {places}. residual={term.text!r} takes all rows as one series; "
             f"name the subject with {term.structure}({_title(term.time)} | id)."
         )
-    subject = label(level_labels(blocks.levels[[block[row]]])[0])
+    subject = level_labels(blocks.levels[[block[row]]])[0]
     raise DataError(
         f"{_title(term.block)} {subject!r} has {when} more than once, at {places}. "
         f"residual={term.text!r} allows one row for each subject and time."

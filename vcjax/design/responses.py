@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vcjax.design.frame import Frame
-from vcjax.design.table import Table
+from vcjax.design.table import Table, in_another_order
 from vcjax.design.types import Design
 from vcjax.errors import DataError
 
@@ -15,6 +15,8 @@ _KEPT = 1e-6  # the least share of any combination of columns that the observed 
 
 
 class Responses(NamedTuple):
+    """Many responses for the rows of one table."""
+
     names: pd.Index
     values: np.ndarray  # (responses, rows of the table), with NaN for missing
     unreadable: dict[int, str]  # why some are not numbers
@@ -37,8 +39,7 @@ def _from_table(table: Table, names: list[str]) -> tuple[np.ndarray, dict[int, s
 
 
 def _check_order(index: pd.Index, table: Table) -> None:
-    same_labels = len(index) == len(table) and index.is_unique and index.isin(table.index).all()
-    if same_labels and not index.equals(table.index):
+    if in_another_order(index, table.row_labels):
         raise DataError(
             "The responses have the data's row labels in another order. Pass responses.loc[data.index] to match "
             "rows by label, or responses.to_numpy() to match them by position."
@@ -64,8 +65,9 @@ def read_responses(responses: Any, table: Table) -> Responses:
         out = Responses(pd.Index(responses), *_from_table(table, list(responses)))
     elif isinstance(responses, Mapping) or hasattr(responses, "lazy"):  # the latter is a polars table
         own = Table(responses)
-        if not own.index.equals(pd.RangeIndex(len(own))):
-            _check_order(own.index, table)
+        for column in responses.values() if isinstance(responses, Mapping) else ():
+            if isinstance(column, pd.Series):
+                _check_order(column.index, table)
         out = Responses(pd.Index(own.names), *_from_table(own, own.names))
     else:
         frame = _as_frame(responses)
@@ -115,14 +117,15 @@ class Subsets:
         self._bases = [np.linalg.qr(block)[0] for block in blocks if block.shape[1]]
 
     def same_design(self, observed: np.ndarray) -> bool:
+        """Whether the design's `observed` rows are the design of those rows alone."""
         design = self._design
-        if design.recipe.state.keys() - {"pi"} or observed.sum() <= design.X.shape[1] + 1:
+        if design.recipe.state or observed.sum() <= design.X.shape[1] + 1:
             return False
-        if design.residual is not None and len(np.unique(design.residual.column[observed])) < len(
-            design.residual.columns
-        ):
+        residual = design.residual
+        if residual is not None and len(np.unique(residual.column[observed])) < len(residual.columns):
             return False
         if any(np.ptp(term.index[observed, 0]) == 0 for term in design.terms):
             return False
+        # A column is lost if the rows left out hold all of some unit vector. Their sum of squares is a quick bound.
         lost = (basis[~observed] for basis in self._bases)
         return all(np.sum(rows**2) < 1 - _KEPT or np.linalg.norm(rows, 2) ** 2 < 1 - _KEPT for rows in lost)

@@ -24,6 +24,7 @@ class Stacking:
 
     @property
     def count(self) -> int:
+        """The number of traits, which is one for a one-sided formula too."""
         return max(1, len(self.responses))
 
     def repeat(self, values: np.ndarray) -> np.ndarray:

@@ -5,12 +5,14 @@ gives one row per observed trait, in table order and then trait order.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from vcjax.genetics.types import Relationship
+if TYPE_CHECKING:  # genetics loads scipy.sparse, which a plain fit does not need
+    from vcjax.design.recipe import Recipe
+    from vcjax.genetics.types import Relationship
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class RandomDesign:
     index: np.ndarray  # (rows, parts) int32
     values: np.ndarray  # (rows, parts, k) float64
     levels: pd.Index  # all the labels of the relationship, where there is one
-    relationship: Relationship | None = None
+    relationship: "Relationship | None" = None
 
 
 @dataclass(frozen=True)
@@ -61,4 +63,4 @@ class Design:
     trait: np.ndarray  # (rows,) positions in `responses`
     table_index: pd.Index  # the table's own row labels
     n_dropped: int  # table rows left out for missing values
-    recipe: Any  # rebuilds the columns for new rows
+    recipe: "Recipe"  # rebuilds the columns for new rows

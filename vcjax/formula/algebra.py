@@ -22,6 +22,7 @@ class TermList:
 
     @property
     def variables(self) -> tuple[Node, ...]:
+        """The distinct variables of all the terms."""
         return tuple(dict.fromkeys(chain.from_iterable(self.terms)))
 
 
@@ -34,12 +35,15 @@ def expand(summands: Iterable[tuple[bool, Node]], dot: Sequence[Node] | None = N
 
 
 def summands(node: Node) -> list[tuple[bool, Node]]:
+    """`a + b - c` as (is added, expression) pairs. Anything but a sum is its own only summand."""
     if node.is_chain("+", "-"):
         return [(mark == "+", arg) for mark, arg in zip(("+", *node.marks), node.args, strict=True)]
     return [(True, node)]
 
 
 class _Algebra:
+    """Evaluates an expression to a set of terms. `positive` is false under a minus sign, where 1 means 0."""
+
     def __init__(self, dot: Sequence[Node] | None) -> None:
         self.dot = dot
         self.intercept = True
@@ -63,7 +67,7 @@ class _Algebra:
     def terms(self, node: Node, positive: bool) -> _Terms:
         if node.is_call("offset"):
             raise node.error("offset() must be added on its own to the fixed part, as in y ~ x + offset(z).")
-        if node.kind in ("name", "call"):
+        if node.kind in ("name", "call", "index"):
             return {frozenset([self.variables.setdefault(node, len(self.variables))]): None}
         if node.kind == "dot":
             if self.dot is None:
@@ -122,6 +126,7 @@ class _Algebra:
         return terms
 
     def charge(self, steps: int, terms: _Terms) -> None:
+        """Count the work, since a short formula such as a * b * c * … has exponentially many terms."""
         self.steps += steps
         if len(terms) > MAX_TERMS or self.steps > _MAX_STEPS:
             raise TooLargeError(

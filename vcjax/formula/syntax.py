@@ -4,7 +4,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from vcjax.errors import FormulaError, TooLargeError
@@ -25,12 +26,16 @@ _PRECEDENCE = {
 }
 _PREFIX = {"~": 1, "!": 4, "+": 10, "-": 10}
 _UNSPACED = {"/", ":", "^", "%%", "%/%"}
+_PACKAGES = ("base", "stats", "splines", "lme4")
+# Arguments that name a function or a contrast, and not a column: their position and their keyword.
+_SYMBOL_ARGUMENTS = {"C": (1, "contr"), "ave": (None, "FUN")}
+_PLAIN_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.]*")
 _TOKEN = re.compile(
     r"""(?P<space>\s+)
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
       | (?P<quoted>`(?:[^`\\]|\\.)*`)
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | (?P<symbol>\|\||\*\*|[=!<>]=|%in%|%/?%|[-+*/:^~|&!<>=(),])""",
+      | (?P<symbol>\|\||\*\*|::|[=!<>]=|%in%|%/?%|[-+*/:^~|&!<>=(),\[\]])""",
     re.VERBOSE | re.DOTALL,
 )
 
@@ -39,14 +44,19 @@ _TOKEN = re.compile(
 class Node:
     """One expression. Operators of equal precedence share a `chain` node, so a long sum is not a deep tree."""
 
-    kind: str  # name, dot, number, pi, string, logical, call, parens, prefix or chain
-    value: str = ""  # the name, the literal, the function or the prefix operator
+    kind: str  # name, dot, number, constant, string, logical, symbol, call, index, parens, prefix or chain
+    value: str = ""  # the name, the literal, the function, the prefix operator, or the comma of x[, j]
     args: tuple["Node", ...] = ()
     marks: tuple[str, ...] = ()  # a chain's operators, or a call's argument names ("" where positional)
     at: int = field(default=0, compare=False)
     source: str = field(default="", compare=False, repr=False)
+    package: str = ""  # "splines::" or the like, which shows in the names of columns and means nothing more
 
     def __str__(self) -> str:
+        return self.text
+
+    @cached_property
+    def text(self) -> str:
         """The expression as R prints it, which is how columns are named."""
         match self.kind:
             case "name":
@@ -59,11 +69,14 @@ class Node:
                 return f"{self.value}{self.args[0]}"
             case "call":
                 pairs = zip(self.marks, self.args, strict=True)
-                return f"{self.value}({', '.join(f'{quote(key)} = {arg}' if key else str(arg) for key, arg in pairs)})"
+                arguments = ", ".join(f"{quote(key)} = {arg}" if key else str(arg) for key, arg in pairs)
+                return f"{self.package}{self.value}({arguments})"
+            case "index":
+                return f"{self.args[0]}[{', ' if self.value else ''}{self.args[1]}]"
             case "chain":
                 spaced = [mark if mark in _UNSPACED else f" {mark} " for mark in self.marks]
                 return "".join(f"{mark}{arg}" for mark, arg in zip(["", *spaced], self.args, strict=True))
-        return self.value
+        return self.package + self.value
 
     @property
     def title(self) -> str:
@@ -71,12 +84,15 @@ class Node:
         return self.value if self.kind == "name" else str(self)
 
     def is_chain(self, *operators: str) -> bool:
+        """Whether this is a chain whose first operator is one of these."""
         return self.kind == "chain" and self.marks[0] in operators
 
     def is_call(self, *functions: str) -> bool:
+        """Whether this calls one of these functions."""
         return self.kind == "call" and self.value in functions
 
     def unwrapped(self) -> "Node":
+        """The expression without the parentheses round it."""
         return self.args[0].unwrapped() if self.kind == "parens" else self
 
     def names(self) -> Iterator[str]:
@@ -87,10 +103,16 @@ class Node:
             yield from arg.names()
 
     def error(self, message: str) -> FormulaError:
+        """An error that points at this expression in the text."""
         return _error_at(self.source, self.at, message)
 
 
 def parse(text: str) -> Node:
+    """The syntax tree of a formula, or of any part of one.
+
+    >>> print(parse("y~splines::ns(x,df=3)[,1]+(1|g)"))
+    y ~ splines::ns(x, df = 3)[, 1] + (1 | g)
+    """
     if len(text) > MAX_LENGTH:
         raise TooLargeError(f"The formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
     return _Parser(text).whole()
@@ -98,8 +120,8 @@ def parse(text: str) -> Node:
 
 def quote(name: str) -> str:
     """A column name as it must be written in a formula."""
-    plain = name not in ("", ".", "TRUE", "FALSE") and not _TOKEN.match(name) and all(map(_is_name_character, name))
-    return name if plain else _enclose(name, "`")
+    is_word = _PLAIN_NAME.fullmatch(name) or (not _TOKEN.match(name) and all(map(_is_name_character, name)))
+    return name if is_word and name not in ("", ".", "TRUE", "FALSE") else _enclose(name, "`")
 
 
 def _enclose(text: str, mark: str) -> str:
@@ -112,6 +134,8 @@ def _is_name_character(character: str) -> bool:
 
 def _number_text(value: float) -> str:
     """R prints the shorter of the fixed and the scientific form."""
+    if value.is_integer() and value < 1e5:
+        return str(int(value))
     scientific = next(text for digits in range(17) if float(text := f"{value:.{digits}e}") == value)
     mantissa, exponent = scientific.split("e")
     fixed = f"{value:.{max(0, len(mantissa.partition('.')[2]) - int(exponent))}f}"
@@ -129,10 +153,7 @@ class _Token(NamedTuple):
     kind: str
     text: str
     at: int
-
-    @property
-    def symbol(self) -> str:
-        return self.text if self.kind == "symbol" else ""
+    symbol: str = ""  # the text, if it is an operator or a bracket
 
 
 def _tokens(text: str) -> Iterator[_Token]:
@@ -142,8 +163,11 @@ def _tokens(text: str) -> Iterator[_Token]:
             kind, word, end = str(found.lastgroup), found.group(), found.end()
             if kind in ("quoted", "string"):
                 yield _Token(kind, re.sub(r"\\([\\`'\"])", r"\1", word[1:-1]), at)
-            elif kind != "space":
-                yield _Token(kind, "^" if word == "**" else word, at)
+            elif kind == "symbol":
+                symbol = "^" if word == "**" else word
+                yield _Token(kind, symbol, at, symbol)
+            elif kind == "number":
+                yield _Token(kind, word, at)
         else:
             end = at
             while end < len(text) and _is_name_character(text[end]):
@@ -192,20 +216,23 @@ class _Parser:
         if depth > MAX_DEPTH:
             raise TooLargeError(f"The formula is nested more than {MAX_DEPTH} deep.")
         left = self.operand(depth)
+        while self.next.symbol == "[":
+            depth += 1
+            left = self.index(left, depth)
         while (level := _PRECEDENCE.get(self.next.symbol, 0)) > floor:
             at, args, marks = self.next.at, [left], []
             while _PRECEDENCE.get(self.next.symbol) == level:
                 marks.append(self.pending.pop().text)
                 args.append(self.expression(level - (marks[-1] == "^"), depth + 1))
             left = self.node("chain", at, "", tuple(args), tuple(marks))
-        if _height(left) > MAX_DEPTH:
+        if left.args and _height(left) > MAX_DEPTH:
             raise TooLargeError(f"The formula is nested more than {MAX_DEPTH} deep.")
         return left
 
     def operand(self, depth: int) -> Node:
         if self.next.kind == "end" or self.next.symbol not in ("", "(", *_PREFIX):
             raise self.unexpected()
-        token = kind, text, at = self.pending.pop()
+        token = kind, text, at, _ = self.pending.pop()
         if token.symbol == "(":
             inner = self.expression(0, depth + 1)
             self.close(token)
@@ -218,14 +245,36 @@ class _Parser:
             return self.node("number", at, _number_text(value))
         if kind == "string":
             return self.node("string", at, text)
+        if kind == "word" and self.next.symbol == "::":
+            return self.call_in_package(token, depth)
         if kind == "word" and self.next.symbol == "(":
             return self.call(token, depth)
         special = {".": "dot", "TRUE": "logical", "FALSE": "logical"} if kind == "word" else {}
         return self.node(special.get(text, "name"), at, text)
 
+    def index(self, target: Node, depth: int) -> Node:
+        opening = self.pending.pop()
+        comma = self.pending.pop().text if self.next.symbol == "," else ""
+        subscript = self.expression(0, depth + 1)
+        self.close(opening)
+        return self.node("index", opening.at, comma, (target, subscript))
+
+    def call_in_package(self, package: _Token, depth: int) -> Node:
+        if package.text not in _PACKAGES:
+            message = f"No function of {package.text} is available. The prefixes are {'::, '.join(_PACKAGES)}::."
+            raise _error_at(self.text, package.at, message)
+        self.pending.pop()
+        if self.next.kind != "word":
+            raise _error_at(self.text, self.next.at, "A function must follow ::, as in splines::ns(x, 3).")
+        function = self.pending.pop()
+        node = self.call(function, depth) if self.next.symbol == "(" else self.node("symbol", package.at, function.text)
+        return replace(node, package=f"{package.text}::")
+
     def call(self, function: _Token, depth: int) -> Node:
         opening = self.pending.pop()
-        args, keys = [], []
+        args: list[Node] = []
+        keys = []
+        symbol_position, symbol_key = _SYMBOL_ARGUMENTS.get(function.text, (None, None))
         more = self.next.symbol != ")"
         while more:
             key = ""
@@ -235,6 +284,8 @@ class _Parser:
             arg = self.expression(0, depth + 1)
             if key and arg.kind == "name" and arg.value in ("T", "F", "True", "False") and function.text != "cbind":
                 arg = self.node("logical", arg.at, arg.value)
+            elif arg.kind == "name" and (key == symbol_key if key else len(args) == symbol_position):
+                arg = self.node("symbol", arg.at, quote(arg.value))
             args.append(arg)
             keys.append(key)
             if more := self.next.symbol == ",":
@@ -243,9 +294,10 @@ class _Parser:
         return self.node("call", function.at, function.text, tuple(args), tuple(keys))
 
     def close(self, opening: _Token) -> None:
+        closing, name = (")", "parenthesis") if opening.symbol == "(" else ("]", "bracket")
         if self.next.kind == "end":
-            raise _error_at(self.text, opening.at, "This parenthesis is never closed.")
-        if self.next.symbol != ")":
+            raise _error_at(self.text, opening.at, f"This {name} is never closed.")
+        if self.next.symbol != closing:
             raise self.unexpected()
         self.pending.pop()
 

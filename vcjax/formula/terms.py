@@ -4,14 +4,16 @@ import difflib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
-from vcjax.design.table import Table
 from vcjax.errors import FormulaError, TooLargeError
 from vcjax.formula.algebra import TermList, expand, summands
+from vcjax.formula.names import ColumnNames, bind_names
 from vcjax.formula.syntax import Node, parse
 
 MAX_RANDOM_TERMS = 1_000
 
-_CONSTANTS = {"T": ("logical", "TRUE"), "F": ("logical", "FALSE"), "pi": ("pi", "pi")}
+# In the first argument of these, a bar means "or".
+_TAKE_A_CONDITION = ("I", "offset", "ifelse", "is.na", "factor", "as.factor", "as.numeric", "as.integer")
+_TAKE_A_CONDITION += ("C", "ordered", "as.ordered", "dummy", "ave")
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,27 @@ class RandomTerm:
 
     @property
     def name(self) -> str:
+        """The grouping, as in "g" or "a:b"."""
         return ":".join(node.title for node in self.parts[0])
 
 
 @dataclass(frozen=True)
 class Formula:
+    """The parts of a model formula. Every name in them is spelled as the table spells it."""
+
     responses: dict[str, Node]
     fixed: TermList
     offsets: tuple[Node, ...]
     random: tuple[RandomTerm, ...]
 
 
-def read_formula(text: str, table: Table, structures: Collection[str]) -> Formula:
+def read_formula(text: str, columns: ColumnNames, structures: Collection[str]) -> Formula:
+    """Split a formula over these columns into its parts. `structures` are the covariances that it may name.
+
+    >>> formula = read_formula("y ~ a * b + (1 | g/h)", ColumnNames("yabgh"), ["us"])
+    >>> [":".join(map(str, term)) for term in formula.fixed.terms], [term.name for term in formula.random]
+    (['a', 'b', 'a:b'], ['g', 'g:h'])
+    """
     if not isinstance(text, str):
         raise FormulaError(f'The formula must be text such as "y ~ x + (1 | g)", not {type(text).__name__}.')
     tree = parse(text)
@@ -45,7 +56,7 @@ def read_formula(text: str, table: Table, structures: Collection[str]) -> Formul
         raise tree.args[2].error("A formula has only one ~.")
     if not (tree.is_chain("~") or (tree.kind == "prefix" and tree.value == "~")):
         raise tree.error("The formula needs a ~ between the response and the terms, as in y ~ x + (1 | g).")
-    *left, right = bind_names(tree, table).args
+    *left, right = bind_names(tree, columns).args
     responses = _responses(left[0].unwrapped()) if left else {}
 
     fixed, offsets = [], []
@@ -66,29 +77,16 @@ def read_formula(text: str, table: Table, structures: Collection[str]) -> Formul
             fixed.append((added, node))
 
     on_left = {name for node in responses.values() for name in node.names()}
-    terms = expand(fixed, [Node("name", name, source=text) for name in table.names if name not in on_left])
+    dot = [Node("name", name, source=text) for name in columns.names if name not in on_left] if "." in text else []
+    terms = expand(fixed, dot)
     for node in terms.variables:
         if node in responses.values():
             raise node.error(f"{node.title} is the response, so it cannot also be a predictor.")
     return Formula(responses, terms, tuple(dict.fromkeys(offsets)), tuple(random))
 
 
-def bind_names(node: Node, table: Table, in_call: bool = False) -> Node:
-    """Replace each name by the table's own spelling of it."""
-    if node.kind == "name":
-        if in_call and node.value in _CONSTANTS and table.find(node.value) is None:
-            kind, value = _CONSTANTS[node.value]
-            return replace(node, kind=kind, value=value)
-        if (name := table.find(node.value)) is None:
-            raise node.error(table.not_found(node.value))
-        return replace(node, value=name)
-    if not node.args:
-        return node
-    in_call = (in_call or node.kind == "call") and not node.is_chain("|", "||")
-    return replace(node, args=tuple(bind_names(arg, table, in_call) for arg in node.args))
-
-
 def check_structure(node: Node, structures: Collection[str]) -> None:
+    """Refuse a call that names none of these covariance structures."""
     if node.value not in structures:
         nearest = difflib.get_close_matches(node.value.lower(), list(structures), n=1)
         hint = f" Did you mean {nearest[0]}?" if nearest else ""
@@ -128,7 +126,7 @@ def _bar(node: Node, structures: Collection[str]) -> tuple[str, Node, str] | Non
     """The structure, the bar expression and the text of a random term."""
     if node.kind == "parens" and (bar := node.unwrapped()).is_chain("|", "||"):
         return "diag" if bar.marks[0] == "||" else "us", bar, f"({bar})"
-    if node.kind != "call" or node.is_call("I", "offset", "ifelse", "factor", "as.factor", "as.numeric", "as.integer"):
+    if node.kind != "call" or node.is_call(*_TAKE_A_CONDITION):
         return None
     if node.args and (bar := node.args[0].unwrapped()).is_chain("|", "||"):
         check_structure(node, structures)

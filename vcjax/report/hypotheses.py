@@ -1,50 +1,105 @@
-"""Type III hypotheses, by SAS's definition, which does not depend on how factors are coded.
+"""Type III hypotheses, by SAS's definition, which depends neither on the order of levels nor on the contrasts.
 
-Give every level of every factor a parameter. Each fitted coefficient then estimates a combination of those. A term's
-hypothesis is its coefficients' combinations, made orthogonal to those of the terms that contain it.
+Give every level of every factor a parameter. Each fitted coefficient then estimates a combination of those, and the
+combinations of coefficients are all that can be estimated. A term's hypothesis is made of the estimable functions that
+
+1. involve only the term and the terms that contain it, and
+2. are orthogonal to those that involve only the containing terms.
 """
 
-import math
 from collections.abc import Iterator
+from functools import reduce
 from itertools import product
 
 import numpy as np
 from scipy import linalg
 
-from vcjax.design.layout import Layout, Term
+from vcjax.design.layout import INTERCEPT, Layout, Term, Variable
+from vcjax.design.rank import Aliasing, find_aliasing
 from vcjax.design.types import Design
 from vcjax.runtime import memory
 
-Monomial = frozenset[tuple[str, int]]  # a product of numeric columns and of indicators of levels after the first
+_ROUNDING = 1e-10  # of the sizes that cancel
+_RANK = 1e-7
 
 
-def _columns(layout: Layout, term: Term, every_level: bool) -> Iterator[dict[Monomial, float]]:
-    """Each column of a term as a sum of monomials, in the layout's order."""
-    choices = []
-    for text, skip in zip(term.variables, term.contrasts, strict=True):
-        variable = layout.variables[text]
-        own: list[dict[Monomial, float]] = [{frozenset([(text, j)]): 1.0} for j in range(variable.width)]
-        if variable.levels is not None:  # the first level's indicator is one less all the others
-            own[0] = {frozenset(): 1.0} | {monomial: -1.0 for column in own[1:] for monomial in column}
-        choices.append(own[skip and not every_level :])
-    for combination in product(*reversed(choices)):
-        yield {
-            frozenset().union(*(monomial for monomial, _ in pieces)): math.prod(sign for _, sign in pieces)
-            for pieces in product(*(column.items() for column in combination))
-        }
+def type3(design: Design) -> dict[str, np.ndarray]:
+    """The matrix L of each term's hypothesis Lβ = 0, for each trait. A term with nothing to test is left out.
+
+    That is so for a wholly aliased term, and for one that others determine, as sites determine their regions.
+    """
+    layout, out, start = design.recipe.fixed, {}, 0
+    if not layout.terms:
+        return out
+    every_level = _every_level(layout)
+    for trait, aliasing in enumerate(design.recipe.aliasing):
+        own = slice(start, start := start + len(aliasing.kept))
+        prefix = f"{design.responses[trait]}:" if len(design.responses) > 1 else ""
+        triangle = design.triangle[own, own]
+        functions = _EstimableFunctions(layout, every_level, aliasing, np.hypot.reduce(triangle, axis=0, initial=0.0))
+        for term in layout.terms:
+            if len(rows := functions.hypothesis(term)):
+                out[prefix + term.label] = matrix = np.zeros((len(rows), design.X.shape[1]))
+                matrix[:, own] = _sequential(rows, triangle) if len(layout.terms) == 1 else rows
+    return out
 
 
-def _overparameterised(layout: Layout) -> np.ndarray:
-    """S such that the layout's columns times S are the columns with every level."""
-    constant: list[dict[Monomial, float]] = [{frozenset(): 1.0}] * layout.intercept
-    sets = [constant + [c for term in layout.terms for c in _columns(layout, term, every)] for every in (False, True)]
-    places = {monomial: i for i, monomial in enumerate({m: 0 for columns in sets for c in columns for m in c})}
-    memory.require(48.0 * len(places) * len(sets[1]), "The type III table", "Test chosen contrasts instead.")
-    matrices = [np.zeros((len(places), len(columns))) for columns in sets]
-    for matrix, columns in zip(matrices, sets, strict=True):
-        for j, column in enumerate(columns):
-            matrix[[places[monomial] for monomial in column], j] = list(column.values())
-    return linalg.lstsq(*matrices, cond=1e-10, lapack_driver="gelsy")[0]
+class _EstimableFunctions:
+    """Row i of `estimated` is what one trait's coefficient i estimates, in the parameters of every level."""
+
+    def __init__(self, layout: Layout, every_level: np.ndarray, aliasing: Aliasing, lengths: np.ndarray) -> None:
+        self.layout = layout
+        self.lengths = lengths[:, None]  # of X's columns. Ranks are judged on this scale, which has no units.
+        self.coefficient_terms = np.array(layout.column_terms(), object)[aliasing.kept]
+        sizes = [np.prod([layout.variables[text].width for text in term.variables]) for term in layout.terms]
+        labels = [INTERCEPT, *(term.label for term in layout.terms)]
+        self.parameter_terms = np.repeat(np.array(labels, object), [int(layout.intercept), *sizes])
+
+        # An empty cell must be exactly zero, or its rounding errors would pass for a constraint.
+        scaled = np.abs(aliasing.combinations) * self.lengths
+        combinations = np.where(scaled > _ROUNDING * scaled.max(axis=0, initial=0), aliasing.combinations, 0)
+        kept, dropped = every_level[aliasing.kept], every_level[aliasing.dropped]
+        self.estimated = kept + combinations @ dropped
+        self.estimated[np.abs(self.estimated) < _ROUNDING * (np.abs(kept) + np.abs(combinations) @ np.abs(dropped))] = 0
+
+    def hypothesis(self, term: Term) -> np.ndarray:
+        """Independent rows of weights on the coefficients."""
+        if term.label not in self.coefficient_terms:
+            return np.zeros((0, len(self.lengths)))
+        containing = [other.label for other in self.layout.terms if _contains(self.layout, other, term)]
+        rows, above = self._involving_only([term.label, *containing]), self._involving_only(containing)
+        if len(rows) == len(above):
+            return rows[:0]
+        if len(above):
+            related = self.estimated[:, np.isin(self.parameter_terms, [term.label, *containing])]
+            rows = rows - linalg.lstsq((above @ related).T, (rows @ related).T)[0].T @ above
+        return self._on_standard_axes(rows, term, len(rows) - len(above))
+
+    def _involving_only(self, labels: list[str]) -> np.ndarray:
+        """A basis of the weights whose functions have no parameter of any other term, wholly aliased terms apart."""
+        candidates = np.isin(self.coefficient_terms, labels)
+        others = np.isin(self.parameter_terms, list(set(self.coefficient_terms) - set(labels)))
+        constraints = (self.estimated * self.lengths)[candidates][:, others]
+        constraints = constraints[:, constraints.any(axis=0)]
+        free = np.eye(len(constraints))
+        if constraints.size:
+            free = linalg.null_space((constraints / np.linalg.norm(constraints, axis=0)).T, rcond=_RANK).T
+        weights = np.zeros((len(free), len(candidates)))
+        weights[:, candidates] = free * self.lengths[candidates].T
+        return weights
+
+    def _on_standard_axes(self, rows: np.ndarray, term: Term, rank: int) -> np.ndarray:
+        """The same hypothesis, as treatment contrasts between the sorted levels would state it.
+
+        F does not depend on the axes, but Satterthwaite's df does a little. These are lmerTest's, for sorted levels.
+        """
+        parameters = self.estimated[:, self.parameter_terms == term.label][:, _standard_order(self.layout, term)]
+        weights = rows @ parameters
+        sizes = np.linalg.norm(parameters * self.lengths, axis=0)
+        weights[:, np.linalg.norm(weights, axis=0) < _RANK * sizes] = 0
+        pivots = find_aliasing(weights, [term.label] * weights.shape[1])[0].kept[:rank]
+        units = np.linalg.norm(weights[:, pivots], axis=0)
+        return linalg.lstsq(weights[:, pivots] / units, rows, lapack_driver="gelsy")[0] / units[:, None]
 
 
 def _contains(layout: Layout, outer: Term, inner: Term) -> bool:
@@ -53,25 +108,65 @@ def _contains(layout: Layout, outer: Term, inner: Term) -> bool:
     return set(inner.variables) < set(outer.variables) and all(layout.variables[v].levels is not None for v in extra)
 
 
-def type3(design: Design) -> dict[str, np.ndarray]:
-    """The contrasts of each term, for each trait. A term that is wholly aliased has none, and is left out."""
-    layout, out, start = design.recipe.fixed, {}, 0
-    labels, full = np.array(layout.column_terms(), object), None
-    for trait, aliasing in enumerate(design.recipe.aliasing):
-        owner, prefix = labels[aliasing.kept], f"{design.responses[trait]}:" if len(design.responses) > 1 else ""
-        for term in layout.terms:
-            own = np.flatnonzero(owner == term.label)
-            above = np.flatnonzero(np.isin(owner, [t.label for t in layout.terms if _contains(layout, t, term)]))
-            if not len(own):
-                continue
-            matrix = np.zeros((len(own), design.X.shape[1]))
-            matrix[np.arange(len(own)), start + own] = 1
-            if len(above):
-                full = _overparameterised(layout) if full is None else full
-                estimated = full[aliasing.kept] + aliasing.combinations @ full[aliasing.dropped]
-                matrix[:, start + above] = -linalg.lstsq(estimated[above].T, estimated[own].T)[0].T
-            if len(layout.terms) == 1:  # the same hypothesis, on the sequential axes that lmerTest takes for one term
-                matrix = design.triangle[start + own] / np.diag(design.triangle)[start + own, None]
-            out[prefix + term.label] = matrix
-        start += len(owner)
-    return out
+def _standard_order(layout: Layout, term: Term) -> np.ndarray:
+    """A term's parameters with their levels sorted, and those that treatment contrasts would leave out put last."""
+    variables = [layout.variables[text] for text in term.variables]
+    widths = [variable.width for variable in variables]
+    ranks = np.indices(widths).reshape(len(widths), -1, order="F")
+    left_out = (ranks[list(term.contrasts)] == 0).any(axis=0)
+    levels = tuple(_sorted_levels(variable)[own] for variable, own in zip(variables, ranks, strict=True))
+    return np.ravel_multi_index(levels, widths, order="F")[np.argsort(left_out, kind="stable")]
+
+
+def _sorted_levels(variable: Variable) -> np.ndarray:
+    if variable.levels is None:
+        return np.arange(variable.width)
+    labels = np.array(variable.levels)
+    try:
+        return np.lexsort([labels, labels.astype(float)])
+    except ValueError:
+        return np.argsort(labels)
+
+
+def _sequential(rows: np.ndarray, triangle: np.ndarray) -> np.ndarray:
+    """The same hypothesis on uncorrelated axes, each adjusted for the later ones, as lmerTest takes for a lone term."""
+    standardised = linalg.solve_triangular(triangle, rows.T, trans="T").T  # its products are the rows' covariances
+    upper = linalg.rq(standardised, mode="economic")[0]
+    return linalg.solve_triangular(upper / np.diag(upper), rows)
+
+
+def _blocks(layout: Layout, term: Term, contrasts: tuple[bool, ...]) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """A term's columns as sums of products of contrasts: each set of variables, and the weights of its products.
+
+    An indicator is a constant plus a combination of its factor's contrasts, so it appears with and without them.
+    """
+    choices = []
+    for text, contrasted in zip(term.variables, contrasts, strict=True):
+        variable = layout.variables[text]
+        if variable.levels is None or contrasted:
+            choices.append([(text, np.eye(variable.width - contrasted))])
+        else:
+            inverse = np.linalg.inv(np.column_stack([np.ones(variable.width), variable.contrast_matrix()]))
+            choices.append([("", inverse[:1]), (text, inverse[1:])])
+    for choice in product(*choices):
+        yield tuple(text for text, _ in choice if text), reduce(np.kron, [weights for _, weights in reversed(choice)])
+
+
+def _every_level(layout: Layout) -> np.ndarray:
+    """S such that the layout's columns times S are the columns with an indicator for every level."""
+    sizes = {text: variable.width for text, variable in layout.variables.items()}
+    count = 1 + sum(float(np.prod([sizes[text] for text in term.variables], dtype=float)) for term in layout.terms)
+    memory.require(48 * count**2, "The type III table", "Test chosen contrasts instead.")
+
+    constant: list[dict[tuple[str, ...], np.ndarray]] = [{(): np.ones((1, 1))}] * layout.intercept
+    coded = constant + [dict(_blocks(layout, term, term.contrasts)) for term in layout.terms]
+    full = constant + [dict(_blocks(layout, term, (False,) * len(term.variables))) for term in layout.terms]
+    heights = {variables: len(weights) for blocks in full for variables, weights in blocks.items()}
+
+    def stacked(blocks: dict[tuple[str, ...], np.ndarray]) -> np.ndarray:
+        width = next(iter(blocks.values())).shape[1]
+        return np.vstack([blocks.get(variables, np.zeros((height, width))) for variables, height in heights.items()])
+
+    matrices = [np.hstack([stacked(blocks) for blocks in terms]) for terms in (coded, full)]
+    solution = linalg.lstsq(*matrices, cond=_ROUNDING, lapack_driver="gelsy")[0]
+    return np.where(np.abs(solution) > 1e-13, solution, 0)
