@@ -222,3 +222,25 @@ def test_other_methods_have_no_df(dyestuff):
     for method, df in [("ml", "kenward-roger"), ("anova", "satterthwaite"), ("reml", "kr")]:
         with pytest.raises(vcjax.OptionError, match=r"REML|'reml'|Unknown df"):
             vcjax.fit(dyestuff.formula, data, method, df=df)
+
+
+@pytest.mark.parametrize("df", ["auto", "kenward-roger", "none"])
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_an_effect_with_no_variance(df, unit):
+    """The kernel's rows sum to zero, so with no residual the mean of y is known exactly, and the slope is not."""
+    rng = np.random.default_rng(0)
+    markers, x = rng.integers(3, size=(30, 80)), rng.normal(size=30)
+    centred, x = markers - markers.mean(axis=0), x - x.mean()
+    K = centred @ centred.T / 80
+    data = {"id": np.arange(30), "x": x, "y": unit * (5 + x + centred @ rng.normal(size=80) / 9)}
+    options = {"relationship": {"id": vcjax.Kernel(K, data["id"])}, "fix": {"Residual": 0}, "df": df}
+    fit = vcjax.fit("y ~ x + (1 | id)", data, **options)
+    assert fit.fixed.loc["(Intercept)", ["se", "t", "p"]].tolist() == [0, np.inf, 0]
+    assert "no variance" in fit.to_dict()["notes"][-1]
+    slope = fit.fixed.loc["x"]
+    assert slope["se"] == pytest.approx(np.sqrt(fit.theta[0] / (x @ np.linalg.pinv(K) @ x)), rel=1e-6)
+    assert fit.anova().loc["x", "F"] == pytest.approx(slope["t"] ** 2, rel=1e-6)
+    assert fit.contrast(np.eye(2), joint=True).iloc[0][["F", "p"]].tolist() == [np.inf, 0]
+    true = f"(Intercept) - {5 * unit}"
+    assert fit.contrast(true)["se"].item() == 0 and np.isnan(fit.contrast(true)["t"].item())
+    assert np.isnan(fit.contrast(true, joint=True)["F"].item())

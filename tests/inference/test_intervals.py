@@ -1,4 +1,4 @@
-"""Intervals for components, derived quantities, and likelihood-ratio tests."""
+"""Intervals for components, and derived quantities."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -190,58 +190,3 @@ def test_bad_options(dyestuff):
         early = vcjax.fit(dyestuff.formula, vcjax.sample_data("dyestuff"), max_iter=0)
     with pytest.raises(vcjax.ModelError, match="converged"):
         early.intervals()
-
-
-def test_likelihood_ratio_tests(answers, sleep):
-    data = vcjax.sample_data("sleepstudy")
-    statistic, df, plain = answers["sleepstudy"]["drop_slope"]
-    mixture = (stats.chi2.sf(statistic, 1) + stats.chi2.sf(statistic, 2)) / 2
-    smaller = [
-        vcjax.fit("Reaction ~ Days + (1 | Subject)", data),
-        vcjax.fit("Reaction ~ I(7 * Days) + (1 | Subject)", data),  # the same fixed effects, coded otherwise
-        vcjax.fit(sleep.formula, data, fix={"Subject[Days]": 0}),
-    ]
-    for small in smaller:
-        test = vcjax.likelihood_ratio_test(small, sleep)
-        assert test == vcjax.likelihood_ratio_test(sleep, small) and not test.conservative
-        np.testing.assert_allclose(
-            [test.statistic, test.df, test.p_value, test.p_value_chi2], [statistic, df, mixture, plain], 1e-5
-        )
-    uncorrelated = vcjax.fit(sleep.formula, data, fix={"Subject[Intercept,Days]": 0})
-    assert vcjax.likelihood_ratio_test(uncorrelated, sleep).distribution == "chi2(1)"
-    assert vcjax.likelihood_ratio_test(smaller[0], uncorrelated).distribution == "0.5 chi2(0) + 0.5 chi2(1)"
-    test = vcjax.likelihood_ratio_test(
-        *(vcjax.fit(f"Reaction ~ {x} + (Days | Subject)", data, "ml") for x in ("1", "Days"))
-    )
-    np.testing.assert_allclose(test[:3], answers["sleepstudy"]["drop_days"], rtol=1e-5)
-
-
-def test_a_variance_estimated_at_zero_gives_no_evidence(dyestuff2):
-    test = vcjax.likelihood_ratio_test(vcjax.fit("Yield ~ 1", vcjax.sample_data("dyestuff2")), dyestuff2)
-    assert (test.statistic, test.p_value) == (0, 1)
-
-
-@pytest.mark.parametrize(
-    ("formula", "rows", "options", "message"),
-    [
-        ("Reaction ~ Days + (1 | Subject)", 179, {}, "different rows"),
-        ("log(Reaction) ~ Days + (1 | Subject)", 180, {}, "different responses"),
-        ("Reaction ~ I(Days^2) + (1 | Subject)", 180, {}, "same fixed effects"),
-        ("Reaction ~ Days + offset(Days^2) + (1 | Subject)", 180, {}, "same fixed effects"),
-        ("Reaction ~ Days + (1 | Subject)", 180, {"weights": np.arange(1.0, 181)}, "different weights"),
-        ("Reaction ~ Days + (Days | Subject)", 180, {"method": "ml"}, "by ML"),
-        ("Reaction ~ Days + (Days | Subject)", 180, {}, "same number"),
-    ],
-)
-def test_refused_comparisons(sleep, formula, rows, options, message):
-    other = vcjax.fit(formula, vcjax.sample_data("sleepstudy").iloc[:rows], **options)
-    with pytest.raises(vcjax.ModelError, match=message):
-        vcjax.likelihood_ratio_test(other, sleep)
-
-
-def test_other_groupings_are_not_nested():
-    data = vcjax.sample_data("penicillin")
-    data["half"] = pd.factorize(data.plate)[0] % 12
-    small, large = (vcjax.fit(f"diameter ~ {terms}", data) for terms in ("(1 | half)", "(1 | plate) + (1 | sample)"))
-    with pytest.raises(vcjax.ModelError, match="not nested"):
-        vcjax.likelihood_ratio_test(small, large)

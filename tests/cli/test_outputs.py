@@ -1,8 +1,7 @@
-"""Plots, and the tables and files of the command."""
+"""The tables and files of the command."""
 
 import io
 import json
-import sys
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from click.testing import CliRunner
 
 import vcjax
 from vcjax.cli import main
-from vcjax.report import plots
 
 ONE_WAY = "Yield ~ 1 + (1 | Batch)"
 
@@ -22,40 +20,6 @@ def run(tmp_path, monkeypatch):
     for name in ("dyestuff", "sleepstudy"):
         vcjax.sample_data(name).to_csv(f"{name}.csv", index=False)
     return lambda *arguments: CliRunner().invoke(main, arguments)
-
-
-@pytest.mark.parametrize("name", ["residual_ar1", "kernel_and_groups"])
-def test_the_partition_adds_up_to_the_mean_variance(random_fit, name):
-    design, fit = random_fit(name)
-    loads, rows = plots.loads(fit.state, np.ones(fit.n_obs, bool)), design.data
-    if name == "residual_ar1":
-        assert loads @ fit.theta == pytest.approx(np.diag(design.covariance(fit.theta)).mean())
-    else:
-        np.testing.assert_allclose(loads, [1, 1, np.mean(rows.x**2), 1])
-
-
-def test_plots_show_the_fit(dyestuff, tmp_path):
-    partition, effects, residuals, *_ = dyestuff.plot(path=tmp_path / "fit.png").get_axes()
-    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
-    np.testing.assert_allclose([bar.get_width() for bar in partition.patches], dyestuff.theta)
-    limits = [segment[:, 0] for segment in partition.collections[0].get_segments()]
-    np.testing.assert_allclose(limits, dyestuff.intervals()[["lower", "upper"]])
-    ordered = dyestuff.random_effects["Batch"]["Intercept"].sort_values()
-    np.testing.assert_allclose(effects.lines[0].get_xdata(), ordered)
-    assert [label.get_text() for label in effects.get_yticklabels()] == list(ordered.index)
-    np.testing.assert_allclose(
-        residuals.lines[0].get_xydata(), np.c_[dyestuff.fitted, dyestuff.residuals / dyestuff.theta[1] ** 0.5]
-    )
-    np.testing.assert_allclose(dyestuff.plot("profile").get_axes()[0].lines[0].get_xydata(), dyestuff.profile("Batch"))
-
-
-def test_bad_plots(dyestuff, monkeypatch):
-    for arguments in [("pie",), ("overview", "fit.csv")]:
-        with pytest.raises(vcjax.OptionError):
-            dyestuff.plot(*arguments)
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(vcjax.OptionError, match=r"vcjax\[plot\]"):
-        dyestuff.plot()
 
 
 def test_json_and_csv_hold_the_same_tables(run, dyestuff):

@@ -1,0 +1,3 @@
+"""The shared fits, as fixtures."""
+
+from fits import *  # noqa: F403
