@@ -111,7 +111,7 @@ def _id_ranks(levels: pd.Index) -> np.ndarray:
 
 def _groupings(design: Design) -> dict[tuple[str, int], np.ndarray]:
     """Each row's group in each grouping column, by the term's name and the part."""
-    found = {}
+    found: dict[tuple[str, int], np.ndarray] = {}
     for term in design.terms:
         ranks = _id_ranks(term.levels)
         found |= {(term.name, part): ranks[index] for part, index in enumerate(term.index.T)}
