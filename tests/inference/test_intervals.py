@@ -160,31 +160,36 @@ def test_expressions(text, value):
 
 
 @pytest.mark.parametrize(
-    "given",
+    ("given", "message"),
     [
-        "print('x')",
-        "Batch.real",
-        "Batch +",
-        "(Batch",
-        "Batch Residual",
-        "",
-        "(" * 200 + "Batch" + ")" * 200,
-        "Batch = Residual",
-        3,
-        lambda c: c["batch"],
-        lambda c: np.sqrt(c["Batch"]),
-        lambda c: None,
+        ("print('x')", "Cannot read 'print'"),
+        ("Batch.real", "Cannot read"),
+        ("Batch +", "ends where"),
+        ("(Batch", "ends where"),
+        ("Batch Residual", "has 'Residual' where"),
+        ("", "ends where"),
+        ("(" * 200 + "Batch" + ")" * 200, "nested more than"),
+        ("Batch = Residual", "is the name of a component"),
+        (3, "not int"),
+        (lambda c: c["batch"], "Did you mean 'Batch'"),
+        (lambda c: np.sqrt(c["Batch"]), "cannot be differentiated"),
+        (lambda c: None, "must return one number"),
     ],
     ids=range(12),
 )
-def test_bad_quantities(dyestuff, given):
-    with pytest.raises(vcjax.OptionError):
+def test_bad_quantities(dyestuff, given, message):
+    with pytest.raises(vcjax.OptionError, match=message):
         dyestuff.derive(given)
 
 
 def test_bad_options(dyestuff):
-    for options in ({"kind": "exact"}, {"level": 95}, {"names": "batch"}, {"kind": "bootstrap", "draws": 0}):
-        with pytest.raises(vcjax.OptionError):
+    for options, message in [
+        ({"kind": "exact"}, "Unknown kind"),
+        ({"level": 95}, "between 0 and 1"),
+        ({"names": "batch"}, "Did you mean 'Batch'"),
+        ({"kind": "bootstrap", "draws": 0}, "draws"),
+    ]:
+        with pytest.raises(vcjax.OptionError, match=message):
             dyestuff.intervals(**options)
     with pytest.warns(vcjax.ConvergenceWarning):
         early = vcjax.fit(dyestuff.formula, vcjax.sample_data("dyestuff"), max_iter=0)
