@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import vcjax
-from vcjax.covariance.structures import Diagonal
+from vcjax.covariance.arrays import Term
+from vcjax.covariance.structures import Diagonal, Unstructured
 from vcjax.runtime import disk_cache, fingerprint, unstable
 from vcjax.runtime.compilation import Program
 
@@ -99,6 +100,15 @@ def test_code_or_data_of_the_users_own_is_never_kept(compiles, folder):
     assert compiles(jax.device_put(X, jax.devices()[0]))
     assert not list(folder.iterdir())
     assert [compiles(function=closure(zero)) for zero in (0, 0, 0.0)] == [True, False, True]
+
+
+def test_a_structure_inside_an_argument_is_part_of_its_name():
+    def name(structure):
+        term = Term(structure=structure, **{f.name: None for f in dataclasses.fields(Term) if f.name != "structure"})
+        return fingerprint.key(jax.tree.structure([term]), jax.devices()[0])
+
+    assert name(Mine((0.0,))) is None
+    assert len({None, name(Diagonal((0.0,))), name(Diagonal((0.0,))), name(Unstructured((0.0,)))}) == 3
 
 
 def test_a_damaged_entry_is_replaced(compiles, folder):

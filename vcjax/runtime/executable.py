@@ -26,7 +26,7 @@ class Executable(NamedTuple):
         if self.workspace < _WATCHED:
             return self.tree.unflatten(self.code(*leaves))
         # A container's limit kills the process without an error, so look first.
-        memory.require_free(self.workspace, jax.tree.leaves(self.code.output_shardings))
+        memory.require_free(self.workspace, self.code.output_shardings)
         # JAX returns before the work is done. Wait, so that a failed allocation is raised here and not at some use.
         return self.tree.unflatten(jax.block_until_ready(self.code(*leaves)))
 
@@ -70,7 +70,9 @@ class Entry(NamedTuple):
 
     def save(self, executable: Executable) -> None:
         with suppress(Exception):  # JAX cannot serialise every program
-            if fingerprint.source_is_unchanged():
+            # Under `jax.set_mesh` a program spans devices that its key does not name.
+            is_on_its_device = all(place.device_set == {self.device} for place in executable.code.output_shardings)
+            if is_on_its_device and fingerprint.source_is_unchanged():
                 content = pickle.dumps((unstable.serialise(executable.code), *executable[1:]))
                 disk_cache.write(self.folder, self.key, content)
 
