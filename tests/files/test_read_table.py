@@ -215,6 +215,19 @@ def test_minus_nine_as_a_value_gets_none(values):
     assert read("y\n" + "\n".join(map(str, values))).y.tolist() == list(values)
 
 
+def test_a_row_of_totals_gets_a_warning():
+    for last in ("Total,7.5", "mean:,3.75"):
+        with pytest.warns(VcjaxWarning, match="looks like a summary"):
+            assert len(read(f"g,y\na,2.5\nb,5\n{last}\n")) == 3
+    assert len(read("g,y\na,2.5\nb,5\nTotal,1\n")) == 3
+
+
+def test_whole_ids_with_a_decimal_comma():
+    table = read("id;cell;y\n101;1,0;1,5\n101,0;1,1;2,5\n", text=["id", "cell"])
+    assert table.id.tolist() == ["101", "101"] and table.cell.tolist() == ["1,0", "1,1"]
+    assert len(read_pedigree(io.StringIO("animal;sire;dam\n1;;\n2;1,0;\n"))) == 2
+
+
 def test_a_stray_word_stays_text_and_its_line_is_known():
     table = read('Title\n\ny;note\n1,5;"two\nlines"\n\n2,5;a\ndead;b\n')
     assert table.y.tolist() == ["1.5", "2.5", "dead"]

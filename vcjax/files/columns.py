@@ -18,6 +18,7 @@ _ID_NAME = re.compile(
 )
 _PADDED_OR_LONG = re.compile(r"0[0-9]+|-?[0-9]{16,}")
 _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0+)?")
+_COMMA_INTEGER = re.compile(r"(0|-?[1-9][0-9]*)(,00?)?")
 _LIKE_A_WELL = re.compile(r"[0-9]+E[0-9]+")
 _ZERO_FRACTION = re.compile(r"\.0*$")
 
@@ -55,12 +56,19 @@ def typed_columns(body: Text, names: list[str], options: Options) -> tuple[list[
         if column.dtype == object:
             distinct = _Distinct(column, options.na)
             if at in as_text or (options.ids_only and not all(map(_INTEGER.fullmatch, distinct.cells))):
-                columns[at] = distinct.text(distinct.cells, codes)
+                columns[at] = distinct.text(_as_ids(distinct.cells), codes)
             else:
                 columns[at] = _from_text(distinct, names[at], decimal, codes, body, records.lines, options)
         elif codes and (coded := column.isin(codes)).any():
             columns[at] = column.mask(coded)
     return columns, records.lines
+
+
+def _as_ids(distinct: list[str]) -> list[str]:
+    """Ids as they are written, but 101 for the 101,0 that a whole number becomes with a decimal comma."""
+    if all(map(_COMMA_INTEGER.fullmatch, distinct)):
+        return [cell.partition(",")[0] for cell in distinct]
+    return distinct
 
 
 def _is_plain(cell: str) -> bool:

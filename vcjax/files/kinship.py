@@ -20,7 +20,7 @@ from vcjax.genetics.kernel import mirror_lower
 
 def is_named(name: str, suffix: str) -> bool:
     """Whether a file's name ends so, but for that of a compression."""
-    return re.sub(r"\.(gz|bz2|xz)$", "", name).endswith(suffix)
+    return re.sub(r"\.(gz|bz2|xz)$", "", name.lower()).endswith(suffix)
 
 
 def read_binary(path: str, ids: Any) -> pd.DataFrame:

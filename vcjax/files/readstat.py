@@ -22,7 +22,9 @@ def read_readstat(data: bytes, kind: str, name: str, options: Options) -> pd.Dat
     def read(**keywords: Any) -> tuple[pd.DataFrame, Any]:
         try:
             return getattr(library, f"read_{kind}")(io.BytesIO(data), encoding=options.encoding, **keywords)
-        except (library.ReadstatError, library.PyreadstatError, ValueError, OverflowError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # the library's classes of error differ between its versions
             raise FileError(
                 f"Cannot read {name} as {PACKAGES[kind]} file: {str(error).rstrip('.')}. If it has accented letters, "
                 f"name their encoding, as in {options.flag('encoding', 'cp1252')}. Otherwise export it as CSV."

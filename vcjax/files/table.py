@@ -9,8 +9,8 @@ import pandas as pd
 
 from vcjax.errors import FileError
 from vcjax.files import plink
-from vcjax.files.codes import warn_of_missing_codes
 from vcjax.files.columns import typed_columns
+from vcjax.files.doubts import warn_of_missing_codes, warn_of_totals
 from vcjax.files.formats import format_of
 from vcjax.files.header import split_header
 from vcjax.files.layout import Text, inspect
@@ -82,6 +82,7 @@ def read(source: Any, options: Options, find_header: FindHeader = split_header) 
         table = _from_typed(data, kind, name, options)
     if not options.ids_only:
         warn_of_missing_codes(table, name, options)
+        warn_of_totals(table, name)
     return table
 
 

@@ -61,6 +61,8 @@ def with_value_labels(values: pd.Series, names: dict[Any, str], options: Options
 
     A scale with labels at its ends alone is a number. Two codes with one label stay two levels.
     """
+    if not names:
+        return values
     values = _without(values, [*cells.numeric_codes(options.na), *options.na, ""])
     used = sorted(values.dropna().unique())
     if not used or not all(code in names for code in used):

@@ -1,4 +1,4 @@
-"""Numbers that seem to stand for a missing value. Only the user knows, so they get a warning and stay."""
+"""Numbers that seem not to be data: missing codes and totals. Only the user knows, so they get a warning and stay."""
 
 import warnings
 
@@ -10,6 +10,7 @@ from vcjax.errors import VcjaxWarning
 from vcjax.files.options import Options
 
 _CODES = (-9, -99, -999, -9999)
+_SUMMARIES = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
 def warn_of_missing_codes(table: pd.DataFrame, name: str, options: Options) -> None:
@@ -22,6 +23,24 @@ def warn_of_missing_codes(table: pd.DataFrame, name: str, options: Options) -> N
         warnings.warn(
             f"{name} has {code} in {labels.some(titles)}, where it looks like a code for a missing value, but it is "
             f"read as a value. If it is a code, pass {options.flag('na', code)}.",
+            VcjaxWarning,
+            stacklevel=4,
+        )
+
+
+def warn_of_totals(table: pd.DataFrame, name: str) -> None:
+    """A warning if the last row is labelled as a summary, and has the sum or the mean of a column above it."""
+    if len(table) < 3:
+        return
+    words = [cell for cell in table.iloc[-1] if isinstance(cell, str) and cell.casefold().rstrip(":") in _SUMMARIES]
+    if not words:
+        return
+    numbers = table.select_dtypes("number").astype(float)
+    last, above = numbers.iloc[-1], numbers.iloc[:-1]
+    if np.isclose(last, above.sum(), rtol=0.01).any() or np.isclose(last, above.mean(), rtol=0.01).any():
+        warnings.warn(
+            f"{name}: the last row, {words[0]!r}, looks like a summary of the others, but it is read as a record. "
+            "If it is a summary, delete it.",
             VcjaxWarning,
             stacklevel=4,
         )
