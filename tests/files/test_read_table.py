@@ -270,6 +270,13 @@ def test_parquet(tmp_path):
     assert read_table(path, na=2, text="day").day.fillna("none").tolist() == ["0", "1", "none"]
 
 
+def test_parquet_with_nested_columns(tmp_path):
+    columns = {"y": [1.5, 2.5], "list": [[1], [2, 3]], "record": [{"a": 1, "b": 2}] * 2, "bytes": [b"a", None]}
+    pl.DataFrame(columns).write_parquet(tmp_path / "a.parquet")
+    table = read_table(tmp_path / "a.parquet", na=-999)
+    assert list(table) == list(columns) and table.y.tolist() == columns["y"]
+
+
 def test_dates_reach_the_model_as_dates_or_in_iso_form(tmp_path):
     times = [datetime.datetime(2024, 3, 5), None, datetime.datetime(2024, 3, 6, 10, 30)]
     book = openpyxl.Workbook()

@@ -1,7 +1,7 @@
 """What the text of a cell means: missing, a number in one of two notations, or a word."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "*"})
 _SYMBOLS = re.compile(r"\*\*+|[+/×÷]")
@@ -16,12 +16,11 @@ _GROUPED = {
 }
 
 
-def missing_codes(cells: Iterable[str], na: Iterable[str]) -> frozenset[str]:
+def missing_codes(distinct: Collection[str], na: Iterable[str]) -> frozenset[str]:
     """What stands for a missing value in a column with these distinct cells, with the user's codes `na`.
 
     "*" is the code of ASReml, Genstat and Minitab, but beside "**" or "+" it is a rating or an operation.
     """
-    distinct = set(cells)
     is_symbol = "*" in distinct and any(map(_SYMBOLS.fullmatch, distinct))
     return (MISSING - {"*"} if is_symbol else MISSING).union(na)
 

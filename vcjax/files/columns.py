@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,8 +38,11 @@ def typed_columns(body: Text, names: list[str], options: Options) -> tuple[list[
         textual = set(range(body.width))
     dtype = dict.fromkeys(textual, object) or None
     mark = "," if decimal == "," != body.sep else "."
-    # What is missing in a column of text is settled below, when all its cells are known.
-    na_values = {at: sorted(cells.MISSING) for at in range(body.width) if at not in textual}
+    # Whether "*" is missing in a column of text is settled below, when all its cells are known.
+    usual = sorted(cells.MISSING)
+    na_values: Any = usual
+    if b"*" in body.data:
+        na_values = {at: usual for at in range(body.width) if at not in textual}
     records, table = parse(body, options, dtype=dtype, na_values=na_values, decimal=mark)
     columns = [column for _, column in table.items()]
 

@@ -47,14 +47,14 @@ def warn_of_totals(table: pd.DataFrame, name: str) -> None:
 
 
 def _suspects(column: pd.Series) -> list[int]:
-    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(column.dtype):
+    if column.dtype.kind in "if":
+        values = column.to_numpy()
+        lowest = np.fmin.reduce(values, initial=0)  # passes over NaN
+        return [code for code in _CODES if lowest <= code and _stands_out(values, code)]
+    if column.dtype.kind == "O":
         coded = column[column.isin([str(code) for code in _CODES])]
         return sorted(map(int, coded.unique()))
-    if column.dtype.kind not in "if" or not len(column):
-        return []
-    values = column.to_numpy()
-    lowest = np.fmin.reduce(values)  # passes over NaN
-    return [code for code in _CODES if lowest <= code and _stands_out(values, code)]
+    return []
 
 
 def _stands_out(values: np.ndarray, code: int) -> bool:

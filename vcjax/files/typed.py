@@ -29,7 +29,9 @@ def read_parquet(data: bytes, name: str, options: Options) -> pd.DataFrame:
         long_ids = column.dtype.is_integer() and not -1e15 < (column.min() or 0) <= (column.max() or 0) < 1e15
         if long_ids or column.dtype in (polars.Categorical, polars.Enum):
             column = column.cast(polars.String)
-        columns.append(pd.Series(column.to_numpy(writable=True), copy=False))
+        # A column of records or arrays stays one column, so that the others can be used.
+        is_wide = isinstance(column.dtype, polars.Struct | polars.Array)
+        columns.append(pd.Series(column.to_list() if is_wide else column.to_numpy(writable=True), copy=False))
     return typed_table(frame.columns, columns, name, options)
 
 
@@ -50,7 +52,8 @@ def typed_table(
             column = _without(column, cells.numeric_codes(options.na))
         elif pd.api.types.infer_dtype(column) == "string":
             column = column.str.strip()
-            codes = cells.missing_codes(column.dropna().unique(), options.na) if usual_codes else {"", *options.na}
+            distinct = list(column.dropna().unique())
+            codes = cells.missing_codes(distinct, options.na) if usual_codes else {"", *options.na}
             column = _without(column, [*codes, None])
         table[title] = pd.Series(canonical(column)) if title.casefold() in as_text else column
     return pd.DataFrame(table)
