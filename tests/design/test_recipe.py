@@ -1,6 +1,7 @@
 """Columns for new rows, from a recipe that has been through JSON."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,26 @@ def test_related_individuals_without_records():
     assert term.values[:, 1, 1].tolist() == [1, 0, 0]
 
 
+def test_the_full_fixed_matrix_for_a_reference_grid():
+    recipe = saved(build_design("y ~ factor(g) + b + log(x) + offset(w) + (1 | f)", DATA))
+    assert recipe.fixed_columns == ("g", "b", "x")
+    full = recipe.fixed_matrix({"g": [0, 3, 3], "b": ["v", "v", None], "x": [1, 1, 1]})
+    assert dict(zip(recipe.fixed.column_names(), full[:2].T.tolist(), strict=True))["bv"] == [1, 1]
+    assert recipe.aliasing[0].violated(full[:2]).tolist() == [True, False] and np.isnan(full[2]).all()
+
+
+def test_a_recipe_of_the_first_release_builds_what_it_built():
+    fixtures = Path(__file__).parent / "fixtures"
+    released = json.loads((fixtures / "released_recipe.json").read_text())
+    rows = pd.read_csv(fixtures / "table.csv")[:3].assign(id=["101.0", "101", "102.0"], pi=0)
+    recipe = Recipe.from_json(released["recipe"])
+    for new in (recipe.apply(rows), Recipe.from_json(recipe.to_json()).apply(rows)):
+        np.testing.assert_allclose(new.X, released["X"], atol=1e-14)
+        np.testing.assert_allclose(new.offset, released["offset"])
+        # That release fitted "101" and "101.0" as two groups, and each keeps its own effect.
+        assert new.terms[0].locate(pd.Index(released["levels"])).ravel().tolist() == [1, 0, 2]
+
+
 def test_terms_and_levels_for_type_three_tests():
     layout = saved(build_design("y ~ f * x", DATA)).fixed
     assert [term.variables for term in layout.terms] == [("f",), ("x",), ("f", "x")]
@@ -98,6 +119,10 @@ def test_terms_and_levels_for_type_three_tests():
         {"aliasing": []},
         {"offsets": ["x +"]},
         {"state": {"scale(x)": [1]}},
+        {"state": {"rank(x)": {"values": [2, 1], "ranks": [1, 2]}}},
+        {"state": {"ave(x, g)": {"groups": ["1"], "values": ["one"]}}},
+        {"state": {"as.Date(f)": "ydm"}},
+        {"columns": {"x": "colours"}},
         {"random": 3},
     ],
 )

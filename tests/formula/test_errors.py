@@ -1,5 +1,6 @@
 """Bad formulas and bad data give one of our own errors."""
 
+import json
 import tracemalloc
 import warnings
 
@@ -10,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vcjax.design.build import build_design
+from vcjax.design.recipe import Recipe
 from vcjax.errors import (
     DataError,
     FormulaError,
@@ -179,21 +181,25 @@ def test_large_designs_are_refused_before_they_are_built(right, message, monkeyp
 
 
 ATOMS = ["x", "g", "f", "Days", "y", "one", "zero", "0", "1", "2", "0.5", "1e300", "'p'", "TRUE", "T", "pi", "."]
+ATOMS += ["gap", "NA", "Inf", "0:3", "c(-1, 1, 9)", "Sum", "contr.poly", "'2024-01-05'"]
 OPERATORS = ["+", "+", "-", "*", "/", ":", "^", "|", "||", "%in%", "%%", "==", ">", "&", "~"]
 CALLS = (
     "I log exp scale poly bs ns factor relevel as.numeric as.character ifelse round pmin mean sd c offset cbind "
-    "ide joint us diag cs ar1"
+    "ide joint us diag cs ar1 C ordered cut dummy is.na ave rank quantile seq as.Date splines::ns"
 )
-KEYS = ["", "", "", "df=", "knots=", "levels=", "raw=", "ref=", "center=", "scale=", "Boundary.knots="]
+KEYS = ["", "", "", "df=", "knots=", "levels=", "raw=", "ref=", "center=", "scale=", "Boundary.knots=", "labels="]
 
 
 def grow(inner):
     argument = st.builds("{}{}".format, st.sampled_from(KEYS), inner)
     return st.one_of(
         st.builds("{} {} {}".format, inner, st.sampled_from(OPERATORS), inner),
-        st.builds(str.format, st.sampled_from(["({})", "-{}", "!{}", "({} | g)", "(1 | {})", "I({})"]), inner),
+        st.builds(
+            str.format, st.sampled_from(["({})", "-{}", "!{}", "({} | g)", "(1 | {})", "I({})", "{}[, 1]"]), inner
+        ),
         st.builds("{}({})".format, st.sampled_from(CALLS.split()), inner),
         st.builds("{}({}, {})".format, st.sampled_from(CALLS.split()), inner, argument),
+        st.builds("ifelse({}, {}, {})".format, inner, inner, inner),
     )
 
 
@@ -206,7 +212,7 @@ SOUP = st.lists(st.sampled_from([*ATOMS, *OPERATORS, *"(),=`\\ "]) | st.text(max
     st.sampled_from(["y", "", "cbind(y, Days)"]) | EXPRESSIONS, EXPRESSIONS | SOUP, st.none() | st.none() | EXPRESSIONS
 )
 def test_any_text_gives_a_design_or_our_own_error(left, right, residual):
-    data = DATA[["y", "x", "g", "f", "Days"]].assign(one=DATA.f, zero=DATA.x)
+    data = DATA[["y", "x", "g", "f", "Days"]].assign(one=DATA.f, zero=DATA.x, gap=DATA.x.where(DATA.g > 0))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", VcjaxWarning)
@@ -214,9 +220,11 @@ def test_any_text_gives_a_design_or_our_own_error(left, right, residual):
             design = build_design(f"{left} ~ {right}", data, residual=residual)
         except VcjaxError:
             return
-        rebuilt = design.recipe.from_json(design.recipe.to_json()).apply(data)
+        fitted = data.iloc[np.unique(design.source_rows)]
+        rebuilt = Recipe.from_json(json.loads(json.dumps(design.recipe.to_json(), allow_nan=False))).apply(fitted)
     assert np.isfinite(design.X).all() and np.isfinite(design.y).all()
-    np.testing.assert_allclose(rebuilt.X, design.X)
+    record = np.unique(design.source_rows, return_inverse=True)[1]
+    np.testing.assert_allclose(rebuilt.X[record * len(design.recipe.aliasing) + design.trait], design.X, atol=1e-12)
 
 
 @settings(max_examples=100, derandomize=True, deadline=None, database=None)

@@ -54,12 +54,12 @@ def build_design(
     parts = [part for term in grouped for part in term.parts]
     required = predictors + [node for part in parts for node in part.required]
     required += [*residual_term.time, *residual_term.block] if residual_term else []
-    # Reading the columns comes before the weights, whose row labels are checked against theirs.
     used = predictors + [node for part in parts for node in part.variables]
     kinds = {name: kind_of(table.column(name)) for node in used for name in node.names()}
-    weight_column = None if weights is None else _weight_column(weights, table)
+    responses = list(parsed.responses.values())
+    weight_column = None if weights is None else _weight_column(weights, table, [*responses, *required])
 
-    frame, observed = _usable_rows(table, list(parsed.responses.values()), required, weight_column)
+    frame, observed = _usable_rows(table, responses, required, weight_column)
     stacking = Stacking.of(tuple(parsed.responses), observed)
     y = _response(parsed.responses, observed, frame, stacking)
     offset = None
@@ -101,18 +101,23 @@ def _usable_rows(
     table: Table, responses: list[Node], required: list[Node], weights: Column | None
 ) -> tuple[Frame, np.ndarray]:
     """The rows that have a weight, every required variable and some response; and which responses each one has."""
-    frame = Frame(table, np.ones(len(table), bool), {})
+    frame = Frame(table)
     if weights is not None and weights.missing is not None:
         frame = frame.where(~weights.missing)
-    # Rows go as early as they can, so that nothing is evaluated, or refused, in a row that is not used.
-    if not any(map(is_conditional, responses)):
-        frame = frame.where(_observed(responses, frame).any(axis=1))
-    frame = complete_rows(required, frame)
-    observed = _observed(responses, frame)
-    keep = observed.any(axis=1)
-    if not keep.any():
+    if len(responses) == 1:
+        frame = complete_rows([*responses, *required], frame)
+        observed = np.ones((len(frame), 1), bool)
+    else:
+        # Rows go as early as they can, so that nothing is evaluated, or refused, in a row that is not used.
+        if not any(map(is_conditional, responses)):
+            frame = frame.where(_observed(responses, frame).any(axis=1))
+        frame = complete_rows(required, frame)
+        observed = _observed(responses, frame)
+        keep = observed.any(axis=1)
+        frame, observed = frame.where(keep), observed[keep]
+    if not len(frame):
         raise _no_rows(table, [*responses, *required])
-    return frame.where(keep), observed if keep.all() else observed[keep]
+    return frame, observed
 
 
 def _observed(responses: list[Node], frame: Frame) -> np.ndarray:
@@ -140,13 +145,14 @@ def _response(responses: dict[str, Node], observed: np.ndarray, frame: Frame, st
     return y
 
 
-def _weight_column(weights: Any, table: Table) -> Column:
+def _weight_column(weights: Any, table: Table, variables: list[Node]) -> Column:
     if isinstance(weights, str):
         return table.column(weights)
     shape = (len(weights),) if isinstance(weights, list | tuple | range) else tuple(getattr(weights, "shape", ()))
     if shape != (len(table),):
         raise OptionError(f"weights must be a column name, or one number for each of the {len(table):,} rows.")
-    if isinstance(weights, pd.Series) and in_another_order(weights.index, table.row_labels):
+    names = (name for node in variables for name in node.names())
+    if isinstance(weights, pd.Series) and in_another_order(weights.index, table.row_labels(names)):
         raise OptionError(
             "weights has the table's row labels in another order. Pass weights.loc[data.index] to match rows "
             "by label, or weights.to_numpy() to match them by position."

@@ -50,7 +50,8 @@ class Factor:
             return np.asarray((self.levels if origin is None else self.levels - origin) / pd.Timedelta(days=1))
         if self.levels.dtype.kind in "biuf":
             return self.levels.to_numpy(float)
-        return np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in level_labels(self.levels)])
+        texts = map(label, self.levels.tolist())
+        return np.array([float(text) if _NUMBER.fullmatch(text) else np.nan for text in texts])
 
 
 _NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?\s*")
@@ -69,10 +70,13 @@ def logical(values: np.ndarray) -> Factor:
 
 def from_text(codes: np.ndarray, labels: list[str], declared: bool = False) -> Factor:
     """The factor whose row i reads `labels[codes[i]]`, with its distinct levels in order of character code."""
-    levels = sorted(set(labels))
-    position = dict(zip(levels, range(len(levels)), strict=True))
-    lookup = np.array([*map(position.__getitem__, labels), -1], np.intp)
-    return Factor(lookup[codes], text_index(np.array(levels, object)), "text", declared)
+    order = np.array(sorted(range(len(labels)), key=labels.__getitem__), np.intp)
+    ordered = np.array(labels, object)[order]
+    is_new = np.ones(len(labels), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    lookup = np.full(len(labels) + 1, -1)  # the last entry serves the code −1
+    lookup[order] = is_new.cumsum() - 1
+    return Factor(lookup[codes], text_index(ordered[is_new]), "text", declared)
 
 
 def from_numbers(values: np.ndarray) -> Factor:

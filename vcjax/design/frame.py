@@ -16,18 +16,23 @@ from vcjax.design.table import Table
 from vcjax.errors import DataError, VcjaxWarning
 
 _MANY_NUMBERS = 8  # distinct values; a text column with fewer is taken for a factor
+_LIKE_A_NUMBER = re.compile(r"\s*[-+.0-9]")
 _PADDED = re.compile(r"\s*0[0-9]")
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[0-9]+,[0-9]+\s*")
 
 
 class Frame:
-    """Some rows of a table. `state` holds what transforms learn from the fitted rows, to reuse on new ones."""
+    """Some rows of a table: at first all of them, and `where` narrows them down.
 
-    def __init__(self, table: Table, keep: np.ndarray, state: dict[str, Any], *, learning: bool = True) -> None:
+    `state` gathers what functions such as scale() learn from the rows of a fit. A frame of new rows is given that as
+    `learned`, and learns nothing itself.
+    """
+
+    def __init__(self, table: Table, learned: dict[str, Any] | None = None) -> None:
         self.table = table
-        self.rows = np.flatnonzero(keep)
-        self.state = state
-        self.learning = learning
+        self.rows = np.arange(len(table))
+        self.learning = learned is None
+        self.state = {} if learned is None else learned
         self.groups: dict[tuple, Factor] = {}  # groupings already coded, which nested terms share
         self._columns: dict[str, np.ndarray | Factor] = {}
         self._warned: set[str] = set()
@@ -140,8 +145,10 @@ class Frame:
             return self.finite(self.numbers(values, name), name)
         if values.kind == "text" and not values.declared:
             text = values.compact()
-            self._refuse_disguised_numbers(text, name)
-            if dates.mostly_dates(text.levels.tolist()):
+            levels = text.levels.tolist()
+            if any(map(_LIKE_A_NUMBER.match, levels)):
+                self._refuse_disguised_numbers(text, name)
+            if dates.mostly_dates(levels):
                 self.warn(
                     f"{name} holds dates as text, so it is a factor with a level for each date. Write as.Date({name}) "
                     f"for a trend in days, or factor({name}) to keep the factor."

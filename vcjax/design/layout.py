@@ -1,8 +1,10 @@
 """Terms to model-matrix columns, by R's rules."""
 
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -97,6 +99,8 @@ class Layout:
         matrix = np.zeros((rows, self.intercept + sum(widths)), order="F")
         start = int(self.intercept)
         matrix[:, :start] = 1
+        if not self.terms:
+            return matrix
         with np.errstate(all="ignore"):
             for term, width in zip(self.terms, widths, strict=True):
                 _fill(matrix[:, start : start + width], term, self.variables, values)
@@ -217,8 +221,8 @@ def _fill(block: np.ndarray, term: Term, variables: Mapping[str, Variable], valu
         cell = cell[rows]
     for combination in product(*dense):
         offset = sum(own for own, _ in combination)
-        first, *others = [column[rows] for _, column in combination] or [1.0]
-        block[rows, cell + offset] = math.prod(others, start=first)
+        factors = [column[rows] for _, column in combination]
+        block[rows, cell + offset] = reduce(operator.mul, factors) if factors else 1.0
 
 
 def _recode(factor: Factor, levels: tuple[str, ...], text: str, frame: Frame) -> Factor:

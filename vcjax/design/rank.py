@@ -9,6 +9,7 @@ from vcjax.errors import DataError
 
 _COLLINEAR = 1e-7  # of a column's own variation; R applies the same number to its length
 _ROUNDING = 1e-13  # of the length of the columns that cancel
+_CLEAR = 1e-5  # if every column keeps this share of its length, neither test can find one aliased
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ def find_aliasing(X: np.ndarray, names: list[str]) -> tuple[Aliasing, np.ndarray
         raise DataError(f"The values of {name} are too large to compute with. Rescale them.")
     lengths = np.hypot.reduce(R, axis=0, initial=0.0)
     units = np.where(lengths > 0, lengths, 1.0)
+    if len(R) == len(units) and (np.abs(R.diagonal()) > _CLEAR * units).all():  # the usual case
+        none = Aliasing(np.arange(len(R)), np.zeros(0, int), np.zeros((len(R), 0)), np.zeros(0))
+        return none, R * np.sign(R.diagonal())[:, None]
     R /= units
 
     kept: list[int] = []
@@ -46,6 +50,7 @@ def find_aliasing(X: np.ndarray, names: list[str]) -> tuple[Aliasing, np.ndarray
         rank = len(kept)
         novel = float(np.linalg.norm(R[rank : j + 1, j]))  # the share that the kept columns do not explain
         aliased = novel <= _COLLINEAR and novel <= _COLLINEAR * _variation(X[:, j] / units[j])
+        # Large columns that cancel, as two timestamps do, leave rounding errors that would pass for something new.
         if not aliased and novel * weakest <= 100 * _ROUNDING:
             weights = _solve(R[:rank, kept], R[:rank, j])
             aliased = novel <= _ROUNDING * np.sqrt(1 + weights @ weights)
@@ -53,7 +58,7 @@ def find_aliasing(X: np.ndarray, names: list[str]) -> tuple[Aliasing, np.ndarray
             R[rank:, j] = 0
             scales[j] = lengths[j] * _variation(X[:, j] / units[j]) / np.sqrt(len(X))
         else:
-            if rank < j:
+            if rank < j:  # restore the triangle that the dropped columns have broken
                 _reflect(R[rank : j + 1, j:])
             kept.append(j)
             weakest = min(weakest, novel)

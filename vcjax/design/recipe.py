@@ -119,8 +119,7 @@ class Recipe:
         )
 
     def _complete_rows(self, data: Any, required: Sequence[Node]) -> Frame:
-        table = Table(data, self.columns)
-        return complete_rows(required, Frame(table, np.ones(len(table), bool), self.state, learning=False))
+        return complete_rows(required, Frame(Table(data, self.columns), self.state))
 
     def _choose(self, random: bool | Collection[str]) -> dict[int, RandomRecipe]:
         if isinstance(random, bool):

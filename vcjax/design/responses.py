@@ -31,7 +31,7 @@ def _from_table(table: Table, names: list[str]) -> tuple[np.ndarray, dict[int, s
             if isinstance(column, np.ndarray):
                 values[j, rows] = column[rows]
             else:
-                frame = Frame(table, rows, {})
+                frame = Frame(table).where(rows)
                 values[j, rows] = frame.numbers(frame.column(name), name)
         except DataError as error:
             values[j], unreadable[j] = np.nan, str(error)
@@ -39,7 +39,7 @@ def _from_table(table: Table, names: list[str]) -> tuple[np.ndarray, dict[int, s
 
 
 def _check_order(index: pd.Index, table: Table) -> None:
-    if in_another_order(index, table.row_labels):
+    if in_another_order(index, table.index):
         raise DataError(
             "The responses have the data's row labels in another order. Pass responses.loc[data.index] to match "
             "rows by label, or responses.to_numpy() to match them by position."

@@ -41,9 +41,10 @@ class Table(ColumnNames):
     def __len__(self) -> int:
         return len(self.index)
 
-    @property
-    def row_labels(self) -> pd.Index:
-        """The labels that a Series given beside the table must follow: `index`, or that of a dict's Series in use."""
+    def row_labels(self, names: Iterable[str]) -> pd.Index:
+        """The row labels of these columns. They are `index`, unless the Series of a dict differ in theirs."""
+        for name in names:
+            self._source(name)
         return self.index if self._first_series is None else self._first_series[1]
 
     def column(self, name: str) -> Column:

@@ -55,6 +55,8 @@ def bind_names(node: Node, columns: ColumnNames, in_call: bool = False) -> Node:
         if in_call and node.value in CONSTANTS:
             return replace(node, kind="constant")
         raise node.error(columns.not_found(node.value))
+    if not node.args:
+        return node
     in_call = (in_call or node.kind == "call") and not node.is_chain(
         "|", "||"
     )  # the T of ar1(T | g) can only be a column

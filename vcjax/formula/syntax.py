@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from vcjax.errors import FormulaError, TooLargeError
@@ -32,6 +32,7 @@ _SYMBOL_ARGUMENTS = {"C": (1, "contr"), "ave": (None, "FUN")}
 _PLAIN_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.]*")
 _TOKEN = re.compile(
     r"""(?P<space>\s+)
+      | (?P<word>[A-Za-z_][A-Za-z0-9_.]*+(?![^\x00-\x7f]))  # the usual name; `_tokens` reads the others
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
       | (?P<quoted>`(?:[^`\\]|\\.)*`)
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
@@ -107,6 +108,7 @@ class Node:
         return _error_at(self.source, self.at, message)
 
 
+@lru_cache(maxsize=32)  # a simulation fits one formula again and again
 def parse(text: str) -> Node:
     """The syntax tree of a formula, or of any part of one.
 
@@ -166,7 +168,7 @@ def _tokens(text: str) -> Iterator[_Token]:
             elif kind == "symbol":
                 symbol = "^" if word == "**" else word
                 yield _Token(kind, symbol, at, symbol)
-            elif kind == "number":
+            elif kind != "space":
                 yield _Token(kind, word, at)
         else:
             end = at
@@ -188,10 +190,12 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.pending = list(_tokens(text))[::-1]
+        self.next = self.pending.pop()
 
-    @property
-    def next(self) -> _Token:
-        return self.pending[-1]
+    def take(self) -> _Token:
+        """The next token, which must not be the end."""
+        token, self.next = self.next, self.pending.pop()
+        return token
 
     def whole(self) -> Node:
         node = self.expression(0, 0)
@@ -222,17 +226,17 @@ class _Parser:
         while (level := _PRECEDENCE.get(self.next.symbol, 0)) > floor:
             at, args, marks = self.next.at, [left], []
             while _PRECEDENCE.get(self.next.symbol) == level:
-                marks.append(self.pending.pop().text)
+                marks.append(self.take().text)
                 args.append(self.expression(level - (marks[-1] == "^"), depth + 1))
             left = self.node("chain", at, "", tuple(args), tuple(marks))
-        if left.args and _height(left) > MAX_DEPTH:
+        if len(self.text) > MAX_DEPTH and _height(left) > MAX_DEPTH:  # each level takes a character at least
             raise TooLargeError(f"The formula is nested more than {MAX_DEPTH} deep.")
         return left
 
     def operand(self, depth: int) -> Node:
         if self.next.kind == "end" or self.next.symbol not in ("", "(", *_PREFIX):
             raise self.unexpected()
-        token = kind, text, at, _ = self.pending.pop()
+        token = kind, text, at, _ = self.take()
         if token.symbol == "(":
             inner = self.expression(0, depth + 1)
             self.close(token)
@@ -253,8 +257,8 @@ class _Parser:
         return self.node(special.get(text, "name"), at, text)
 
     def index(self, target: Node, depth: int) -> Node:
-        opening = self.pending.pop()
-        comma = self.pending.pop().text if self.next.symbol == "," else ""
+        opening = self.take()
+        comma = self.take().text if self.next.symbol == "," else ""
         subscript = self.expression(0, depth + 1)
         self.close(opening)
         return self.node("index", opening.at, comma, (target, subscript))
@@ -263,24 +267,24 @@ class _Parser:
         if package.text not in _PACKAGES:
             message = f"No function of {package.text} is available. The prefixes are {'::, '.join(_PACKAGES)}::."
             raise _error_at(self.text, package.at, message)
-        self.pending.pop()
+        self.take()
         if self.next.kind != "word":
             raise _error_at(self.text, self.next.at, "A function must follow ::, as in splines::ns(x, 3).")
-        function = self.pending.pop()
+        function = self.take()
         node = self.call(function, depth) if self.next.symbol == "(" else self.node("symbol", package.at, function.text)
         return replace(node, package=f"{package.text}::")
 
     def call(self, function: _Token, depth: int) -> Node:
-        opening = self.pending.pop()
+        opening = self.take()
         args: list[Node] = []
         keys = []
         symbol_position, symbol_key = _SYMBOL_ARGUMENTS.get(function.text, (None, None))
         more = self.next.symbol != ")"
         while more:
             key = ""
-            if self.next.kind in ("word", "quoted") and self.pending[-2].symbol == "=":
-                key = self.pending.pop().text
-                self.pending.pop()
+            if self.next.kind in ("word", "quoted") and self.pending[-1].symbol == "=":
+                key = self.take().text
+                self.take()
             arg = self.expression(0, depth + 1)
             if key and arg.kind == "name" and arg.value in ("T", "F", "True", "False") and function.text != "cbind":
                 arg = self.node("logical", arg.at, arg.value)
@@ -289,7 +293,7 @@ class _Parser:
             args.append(arg)
             keys.append(key)
             if more := self.next.symbol == ",":
-                self.pending.pop()
+                self.take()
         self.close(opening)
         return self.node("call", function.at, function.text, tuple(args), tuple(keys))
 
@@ -299,7 +303,7 @@ class _Parser:
             raise _error_at(self.text, opening.at, f"This {name} is never closed.")
         if self.next.symbol != closing:
             raise self.unexpected()
-        self.pending.pop()
+        self.take()
 
 
 def _height(node: Node) -> int:

@@ -12,8 +12,10 @@ from vcjax.formula.syntax import Node, parse
 MAX_RANDOM_TERMS = 1_000
 
 # In the first argument of these, a bar means "or".
-_TAKE_A_CONDITION = ("I", "offset", "ifelse", "is.na", "factor", "as.factor", "as.numeric", "as.integer")
-_TAKE_A_CONDITION += ("C", "ordered", "as.ordered", "dummy", "ave")
+_TAKE_A_CONDITION = (
+    *("I", "offset", "ifelse", "is.na", "as.numeric", "as.integer", "ave", "mean", "sum"),
+    *("factor", "as.factor", "ordered", "as.ordered", "C", "dummy"),
+)
 
 
 @dataclass(frozen=True)

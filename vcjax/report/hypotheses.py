@@ -8,7 +8,6 @@ combinations of coefficients are all that can be estimated. A term's hypothesis 
 """
 
 from collections.abc import Iterator
-from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -28,12 +27,14 @@ def type3(design: Design) -> dict[str, np.ndarray]:
 
     That is so for a wholly aliased term, and for one that others determine, as sites determine their regions.
     """
-    layout, out, start = design.recipe.fixed, {}, 0
+    layout, start = design.recipe.fixed, 0
+    out: dict[str, np.ndarray] = {}
     if not layout.terms:
         return out
     every_level = _every_level(layout)
     for trait, aliasing in enumerate(design.recipe.aliasing):
-        own = slice(start, start := start + len(aliasing.kept))
+        own = slice(start, start + len(aliasing.kept))
+        start = own.stop
         prefix = f"{design.responses[trait]}:" if len(design.responses) > 1 else ""
         triangle = design.triangle[own, own]
         functions = _EstimableFunctions(layout, every_level, aliasing, np.hypot.reduce(triangle, axis=0, initial=0.0))
@@ -140,7 +141,7 @@ def _blocks(layout: Layout, term: Term, contrasts: tuple[bool, ...]) -> Iterator
 
     An indicator is a constant plus a combination of its factor's contrasts, so it appears with and without them.
     """
-    choices = []
+    choices: list[list[tuple[str, np.ndarray]]] = []
     for text, contrasted in zip(term.variables, contrasts, strict=True):
         variable = layout.variables[text]
         if variable.levels is None or contrasted:
@@ -149,7 +150,10 @@ def _blocks(layout: Layout, term: Term, contrasts: tuple[bool, ...]) -> Iterator
             inverse = np.linalg.inv(np.column_stack([np.ones(variable.width), variable.contrast_matrix()]))
             choices.append([("", inverse[:1]), (text, inverse[1:])])
     for choice in product(*choices):
-        yield tuple(text for text, _ in choice if text), reduce(np.kron, [weights for _, weights in reversed(choice)])
+        weights: np.ndarray = np.ones((1, 1))
+        for _, own in choice:
+            weights = np.kron(own, weights)  # the first variable changes fastest
+        yield tuple(text for text, _ in choice if text), weights
 
 
 def _every_level(layout: Layout) -> np.ndarray:

@@ -55,7 +55,7 @@ def _pairwise(call: Call) -> Value:
 
 
 def _list(node: Node, frame: Frame) -> list:
-    items = []
+    items: list = []
     for arg in node.args:
         value = value_of(arg, frame)
         if isinstance(value, Values):
