@@ -4,11 +4,12 @@ The seeds of one design have similar sizes, and so mostly share compiled program
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from oracle import Oracle, dummies, same, tabular, unstructured
+from scipy.linalg import hadamard
 
 import vcjax
 
@@ -227,6 +228,16 @@ MAKERS = {
 }
 MAKERS |= {f"residual_{name}": residual_structure(name) for name in STRUCTURES}
 MAKERS |= {f"term_{name}": term_structure(name) for name in STRUCTURES}
+
+
+def with_orthogonal_probes(model):
+    """The iterative engine with a full set of orthogonal probes, for which its traces have no Monte-Carlo error."""
+    shapes = [signs.shape[:2] for signs in model.engine.signs]
+    stops = np.cumsum([unknowns * k for unknowns, k in shapes])
+    count = 1 << int(stops[-1] - 1).bit_length()
+    rows = np.split(hadamard(count, np.int8), stops)
+    signs = tuple(part.reshape(*shape, count) for part, shape in zip(rows, shapes, strict=False))
+    return replace(model, engine=replace(model.engine, signs=signs, jitter=np.zeros(count * (len(signs) + 1))))
 
 
 def make(name, seed=0):

@@ -2,38 +2,55 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from vcjax.covariance import assemble
 from vcjax.covariance.arrays import Arrays
 from vcjax.covariance.structures import STRUCTURES
-from vcjax.design.build import build_design
-from vcjax.design.types import Design
 from vcjax.engines import planner
-from vcjax.engines.base import Engine
-from vcjax.engines.iterative.plan import Settings, has_markers
-from vcjax.engines.spectral import Spectral
+from vcjax.engines.base import Change, Engine
+from vcjax.engines.settings import Settings
 from vcjax.errors import DataError, ModelError, OptionError
-from vcjax.linalg.tools import Array, is_traced, pad, pytree, static
+from vcjax.linalg.tools import is_traced, pad, pytree, static
+from vcjax.linalg.types import Array, RowValues
+
+if TYPE_CHECKING:
+    from vcjax.design.types import Design
 
 
 @pytree
 class Patterned:
     """V = Σⱼ Uⱼ (Σᵢ θᵢTᵢ) Uⱼᵀ, kept for the estimators that need more than V."""
 
-    loadings: Array  # (j, rows, q)
-    patterns: Array  # (i, q, q)
+    loadings: Float[Array, "j rows q"]
+    patterns: Float[Array, "components q q"]
 
 
 @pytree
 class Model:
     """y ~ N(Xβ, V(θ)), with a plan for computing with V. It is a pytree: pass it to jitted functions as an argument.
 
-    Build one with `from_formula`, `from_arrays`, `from_covariances` or `from_patterned`. The `with_` methods keep
-    the plan and take traced values. `arrays`, `engine` and `patterned` are internal.
+    Build one with `from_formula`, `from_arrays`, `from_covariances` or `from_patterned`, and give it to `loglik`,
+    `estimate` and the other pure functions. The `with_` methods return a new model on the same plan, and take traced
+    values. `arrays`, `engine` and `patterned` are internal.
+
+    Attributes:
+        names: The components, in the order of θ.
+        term_names: The random terms.
+        n_rows: The length of y.
+        n_levels: The levels of each term.
+
+    Examples:
+        >>> import vcjax
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> model
+        <Model of 30 rows on the elimination engine: Batch, Residual>
+        >>> model.n_levels
+        (6,)
     """
 
     names: tuple[str, ...] = static()  # of the components, in the order of θ
@@ -58,10 +75,31 @@ class Model:
         probes: int | None = None,
         devices: Sequence[Any] | None = None,
     ) -> "Model":
-        """The model of a formula and a table, with the arguments of `vcjax.fit`. Any offset is subtracted from y."""
-        return from_design(
-            make_design(formula, data, weights, relationship, residual), engine, False, Settings(seed, probes, devices)
-        )
+        """The model of a formula and a table, as `vcjax.fit` builds it. Any offset is subtracted from y.
+
+        Args:
+            formula: In lme4's syntax, such as "y ~ x + (x | group)".
+            data: A DataFrame, or a dict of columns.
+            weights: Precision weights, or their column's name. A row's residual variance is divided by its weight.
+            relationship: For a grouping column, the covariance between its levels: a `Pedigree`, `Genotypes`, `Kernel`,
+                `SparseInverse` or labelled matrix.
+            residual: A structure for the residuals, such as "ar1(time | subject)".
+            engine: "auto", "elimination", "dense", "spectral" or "iterative".
+            seed: Of the iterative engine's probes.
+            probes: How many of those each term has.
+            devices: JAX devices, over which the iterative engine spreads the work.
+
+        Returns:
+            The model, of the rows that have no missing value.
+
+        Examples:
+            >>> import vcjax
+            >>> data = vcjax.sample_data("sleepstudy")
+            >>> vcjax.Model.from_formula("Reaction ~ Days + (Days | Subject)", data).names
+            ('Subject[Intercept]', 'Subject[Days]', 'Subject[Intercept,Days]', 'Residual')
+        """
+        design = make_design(formula, data, weights, relationship, residual)
+        return from_design(design, engine, False, Settings(seed, probes, devices))
 
     @classmethod
     def from_arrays(
@@ -76,10 +114,27 @@ class Model:
         probes: int | None = None,
         devices: Sequence[Any] | None = None,
     ) -> "Model":
-        """A model with a residual variance. Everything may be traced but the groups.
+        """y = Xβ + Σₜ Zₜuₜ + e, with one residual variance. Everything may be traced but the groups.
 
-        `terms` is a list, or a dict by name, of `RandomTerm`s, of arrays of groups, or of (groups, slopes) pairs.
-        If `devices` span several processes, each passes its own rows, or with `Genotypes` its own markers.
+        Args:
+            y: The response, with no missing value.
+            X: The (rows, p) fixed-effects matrix, of full column rank, or None. No intercept is added.
+            terms: A list, or a dict by name, of `RandomTerm`s, of arrays of groups, or of (groups, slopes) pairs.
+            weights: Precision weights. A weight of zero leaves its row out.
+            engine: "auto", "elimination", "dense", "spectral" or "iterative".
+            seed: Of the iterative engine's probes.
+            probes: How many of those each term has.
+            devices: JAX devices, over which the iterative engine spreads the work. If they span several processes, each
+                passes its own rows, or with `Genotypes` its own markers.
+
+        Returns:
+            The model. Its components are those of the terms, and then "Residual".
+
+        Examples:
+            >>> import vcjax, numpy as np
+            >>> data = vcjax.sample_data("dyestuff")
+            >>> vcjax.Model.from_arrays(data.Yield, np.ones((30, 1)), {"Batch": data.Batch})
+            <Model of 30 rows on the elimination engine: Batch, Residual>
         """
         settings = Settings(seed, probes, devices)
         settings.check()
@@ -89,9 +144,24 @@ class Model:
     def from_covariances(
         cls, y: Any, X: Any, covariances: Any, *, names: Sequence[str] | None = None, nonnegative: bool = False
     ) -> "Model":
-        """V = Σ θᵢVᵢ for a list, or a dict by name, of symmetric matrices. No residual is added.
+        """V = Σ θᵢVᵢ, for any symmetric matrices Vᵢ. No residual is added.
 
-        The Vᵢ may be indefinite, and the θᵢ of any sign that leaves V positive definite, unless `nonnegative`.
+        Args:
+            y: The response.
+            X: The (rows, p) fixed-effects matrix, of full column rank, or None.
+            covariances: A list, or a dict by name, of the (rows, rows) matrices Vᵢ. They may be indefinite.
+            names: Of the components, for a list. By default "V1", "V2" and so on.
+            nonnegative: Whether each θᵢ must be zero or more. If not, any θ that leaves V positive definite is allowed.
+
+        Returns:
+            The model, on the dense engine.
+
+        Examples:
+            >>> import vcjax, numpy as np
+            >>> y = vcjax.sample_data("dyestuff").Yield
+            >>> same_batch = np.kron(np.eye(6), np.ones((5, 5)))
+            >>> vcjax.Model.from_covariances(y, np.ones((30, 1)), {"Batch": same_batch, "Residual": np.eye(30)})
+            <Model of 30 rows on the dense engine: Batch, Residual>
         """
         return _planned(assemble.from_covariances(y, X, covariances, names, nonnegative), "dense")
 
@@ -101,7 +171,24 @@ class Model:
     ) -> "Model":
         """y = Xβ + Σⱼ Uⱼξⱼ, where the ξⱼ are uncorrelated and share the covariance Σᵢ θᵢTᵢ.
 
-        `loadings` are the (rows, q) matrices Uⱼ, and `patterns` the symmetric (q, q) matrices Tᵢ.
+        Args:
+            y: The response.
+            X: The (rows, p) fixed-effects matrix, of full column rank, or None.
+            loadings: The (rows, q) matrices Uⱼ.
+            patterns: The symmetric (q, q) matrices Tᵢ.
+            names: Of the components. By default "V1", "V2" and so on.
+
+        Returns:
+            The model, on the dense engine. It keeps the Uⱼ and Tᵢ for MINQE's natural estimator.
+
+        Examples:
+            Six batches, each of five values with one variance and one covariance:
+
+            >>> import vcjax, numpy as np
+            >>> y = vcjax.sample_data("dyestuff").Yield
+            >>> batches, patterns = np.hsplit(np.eye(30), 6), [np.eye(5), 1 - np.eye(5)]
+            >>> vcjax.Model.from_patterned(y, np.ones((30, 1)), batches, patterns, names=["var", "cov"])
+            <Model of 30 rows on the dense engine: var, cov>
         """
         U = assemble.finite(loadings, "loadings", (None, len(y), None))
         T = [assemble.symmetric(T, f"Pattern {i + 1}", U.shape[2]) for i, T in enumerate(patterns)]
@@ -110,22 +197,26 @@ class Model:
         return replace(model, patterned=Patterned(U, xp.stack(T)))
 
     @property
-    def y(self) -> Array:
+    def y(self) -> RowValues:
+        """The response, less any offset."""
         return self.arrays.y[..., : self.n_rows]
 
     @property
-    def X(self) -> Array:
+    def X(self) -> Float[Array, "rows p"]:
+        """The fixed-effects matrix."""
         return self.arrays.X[..., : self.n_rows, :]
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> RowValues:
+        """The precision weights, which are one unless given."""
         return self.arrays.weights[..., : self.n_rows]
 
     @property
     def engine_name(self) -> str:
+        """The engine of the plan: "elimination", "dense", "spectral" or "iterative"."""
         return self.engine.name
 
-    def _padded(self, values: Array) -> Array:
+    def _padded(self, values: Float[Array, "given ..."]) -> Float[Array, "rows ..."]:
         return pad(values, len(self.arrays.y))
 
     def _position(self, term: str | int) -> int:
@@ -135,48 +226,117 @@ class Model:
             raise OptionError(f"{term!r} does not single out a term. Give a name or a position in {self.term_names}.")
         return self.term_names.index(term)  # type: ignore[arg-type]
 
-    def _replanned(self, **changes: Any) -> "Model":
-        """With changes to what the spectral engine reduces, and hence on the dense engine in its place."""
-        arrays = replace(self.arrays, **changes)
-        engine = planner.dense_engine(arrays) if isinstance(self.engine, Spectral) else self.engine
-        return replace(self, arrays=arrays, engine=engine)
+    def _changed(self, changed: Change, **fields: Any) -> "Model":
+        arrays = replace(self.arrays, **fields)
+        return replace(self, arrays=arrays, engine=self.engine.after_change(arrays, changed))
 
-    def _with_term(self, i: int, **changes: Any) -> "Model":
+    def _with_term(self, changed: Change, i: int, **fields: Any) -> "Model":
         terms = self.arrays.terms
-        return self._replanned(terms=(*terms[:i], replace(terms[i], **changes), *terms[i + 1 :]))
+        return self._changed(changed, terms=(*terms[:i], replace(terms[i], **fields), *terms[i + 1 :]))
 
     def with_response(self, y: Any) -> "Model":
-        """The same model for another y, with one value for each of `model.y`."""
+        """The same model for another response.
+
+        Args:
+            y: One value for each of `model.y`.
+
+        Returns:
+            A new model, which shares this one's plan and compiled programs.
+
+        Examples:
+            >>> import vcjax
+            >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> model.with_response(model.y / 1000).y[:2].tolist()
+            [1.545, 1.44]
+        """
         return replace(self, arrays=self.arrays.with_response(self._padded(assemble.real(y, "y", (self.n_rows,)))))
 
     def with_fixed(self, X: Any) -> "Model":
-        """With another fixed-effects matrix, of full column rank."""
+        """The same model with another fixed-effects matrix.
+
+        Args:
+            X: A (rows, p) matrix of full column rank. p may differ from this model's.
+
+        Returns:
+            A new model on the same plan.
+
+        Examples:
+            >>> import vcjax
+            >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> model.with_fixed([[1, row] for row in range(30)]).X.shape
+            (30, 2)
+        """
         X = assemble.finite(X, "X", (self.n_rows, None))
         return replace(self, arrays=replace(self.arrays, X=self._padded(X), basis=assemble.fixed_basis(X)))
 
     def with_weights(self, weights: Any) -> "Model":
-        """With other precision weights. A weight of zero leaves its row out; its y must still be finite."""
+        """The same model with other precision weights.
+
+        Args:
+            weights: One for each row. A weight of zero leaves its row out; its y must still be finite.
+
+        Returns:
+            A new model. One on the spectral engine moves to the dense engine.
+
+        Examples:
+            >>> import vcjax
+            >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> model.with_weights([0] + 29 * [1]).weights[:3].tolist()
+            [0.0, 1.0, 1.0]
+        """
         if self.arrays.residual is None:
             raise ModelError("Weights scale the residual, and this model has none. Scale the matrix that you mean.")
-        return self._replanned(weights=self._padded(assemble.checked_weights(weights, self.n_rows)))
+        return self._changed("weights", weights=self._padded(assemble.checked_weights(weights, self.n_rows)))
 
     def with_slopes(self, term: str | int, slopes: Any) -> "Model":
-        """With other (rows, k) covariates for a random term; an intercept is a column of ones."""
-        old = self.arrays.terms[i := self._position(term)].values
+        """The same model with other covariates for a random term.
+
+        Args:
+            term: Its name, or its position in `term_names`.
+            slopes: The (rows, k) covariates, with the term's own k. An intercept is a column of ones.
+
+        Returns:
+            A new model. One on the spectral engine moves to the dense engine.
+
+        Examples:
+            Doubling Z has the effect of four times the variance:
+
+            >>> import vcjax, jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+            >>> doubled = model.with_slopes("Batch", 30 * [2.0])
+            >>> print(f"{vcjax.loglik([441, 2451], doubled):.3f} {vcjax.loglik([1764, 2451], model):.3f}")
+            -159.827 -159.827
+        """
+        i = self._position(term)
+        old = self.arrays.terms[i].values
         if old.shape[1] != 1:
             raise DataError(f"The term {term!r} joins several grouping columns, and its slopes cannot be replaced.")
         shape = (self.n_rows,) if old.shape[2] == 1 and np.ndim(slopes) == 1 else (self.n_rows, old.shape[2])
-        return self._with_term(
-            i, values=self._padded(assemble.finite(slopes, "slopes", shape).reshape(self.n_rows, 1, -1))
-        )
+        values = assemble.finite(slopes, "slopes", shape).reshape(self.n_rows, 1, -1)
+        return self._with_term("slopes", i, values=self._padded(values))
 
     def with_kernel(self, term: str | int, kernel: Any) -> "Model":
-        """With another kernel for a term that has one, in the same order of levels."""
-        if self.arrays.terms[i := self._position(term)].kernel is None:
+        """The same model with another kernel for a term that has one. The iterative engine does not allow this.
+
+        Args:
+            term: Its name, or its position in `term_names`.
+            kernel: A symmetric matrix, in the same order of levels.
+
+        Returns:
+            A new model. One on the spectral engine moves to the dense engine.
+
+        Examples:
+            >>> import vcjax, numpy as np
+            >>> batch = vcjax.RandomTerm(np.arange(30) // 5, name="Batch", kernel=np.eye(6))
+            >>> model = vcjax.Model.from_arrays(vcjax.sample_data("dyestuff").Yield, np.ones((30, 1)), [batch])
+            >>> model.with_kernel("Batch", 0.75 * np.eye(6) + 0.25).names
+            ('Batch', 'Residual')
+        """
+        i = self._position(term)
+        if self.arrays.terms[i].kernel is None:
             raise ModelError(f"The term {term!r} has no dense kernel to replace.")
-        if self.engine.stochastic:
-            raise ModelError("The iterative engine plans from the kernel. Build a new model, or use an exact engine.")
-        model = self._with_term(i, kernel=assemble.symmetric(kernel, "The kernel", self.n_levels[i]))
+        model = self._with_term("kernel", i, kernel=assemble.symmetric(kernel, "The kernel", self.n_levels[i]))
         return replace(model, patterned=None)
 
     def __repr__(self) -> str:
@@ -192,19 +352,22 @@ def _planned(
     arrays, names, term_names = assembled
     rows, levels = len(arrays.y), tuple(term.size for term in arrays.terms)
     arrays, planned = planner.plan(arrays, engine, term_names, one_fit, settings)
-    if settings.processes > 1 and not has_markers(arrays):  # the shares, each with its padding, end to end
+    if settings.processes > 1 and not arrays.has_markers:  # the shares, each with its padding, end to end
         rows, levels = len(arrays.y), tuple(term.size for term in arrays.terms)
     return Model(names, term_names, rows, levels, arrays, planned)
 
 
-def make_design(formula: str, data: Any, weights: Any, relationship: Any, residual: str | None) -> Design:
+def make_design(formula: str, data: Any, weights: Any, relationship: Any, residual: str | None) -> "Design":
     """The design, allowing every structure that has been defined so far."""
+    from vcjax.design.build import build_design  # a model from arrays needs none of the formula's code
+
     return build_design(
         formula, data, weights=weights, relationship=relationship, residual=residual, structures=tuple(STRUCTURES)
     )
 
 
-def from_design(design: Design, engine: str = "auto", one_fit: bool = False, settings: Settings = _DEFAULTS) -> Model:
+def from_design(design: "Design", engine: str = "auto", one_fit: bool = False, settings: Settings = _DEFAULTS) -> Model:
+    """The model of a design. `one_fit` says that it will serve a single fit: see `planner.plan`."""
     settings.check()
     if settings.processes > 1:
         raise OptionError("Each process would number a table's levels in its own way. Use Model.from_arrays.")

@@ -134,6 +134,37 @@ def test_minque_differentiates_in_its_prior_and_the_data():
         assert np.vdot(slope, move) == pytest.approx(float(ends[0] - ends[1]) / 2, rel=5e-3)
 
 
+def test_the_estimate_differentiates_as_finite_differences_with_the_same_seed():
+    """With so few probes the score's Jacobian is far from symmetric, and taking it as symmetric is off by a tenth."""
+
+    @jax.jit
+    def along(model, y, weights, moves):
+        def theta(y, weights):
+            return vcjax.estimate(model.with_response(y).with_weights(weights)).theta
+
+        return jax.jvp(theta, (y, weights), moves)
+
+    dy, dw = np.random.default_rng(0).normal(size=(2, 220))
+    for seed in (3, 5, 7, 9):
+        design = designs.make("nested", seed)
+        model = vcjax.Model.from_formula(design.formula, design.data, engine="iterative", probes=4, seed=seed)
+        at = np.array([design.y, design.data.w])
+        for moves in np.array([[dy, 0 * dw], [0 * dy, dw]]):
+            slope = along(model, *at, tuple(moves))[1]
+            up, down = (along(model, *(at + step * moves), tuple(moves))[0] for step in (1e-3, -1e-3))
+            assert_allclose(slope, (up - down) / 2e-3, atol=0.01 * np.abs(slope).max())
+
+
+def test_the_likelihood_differentiates_in_the_weights():
+    design = designs.make("slopes")
+    model, weights = designs.with_orthogonal_probes(design.model("iterative")), design.data.w.to_numpy()
+    got = jax.jit(jax.grad(lambda w, model: vcjax.loglik(design.theta, model.with_weights(w))))(weights, model)
+    want = design.oracle(design.theta)
+    assert_allclose(got, design.theta[-1] / weights**2 * (np.diag(want.P) - want.Py**2) / 2, atol=1e-3)
+    with pytest.raises(vcjax.ModelError, match="not in slopes or kernels"):
+        jax.eval_shape(jax.grad(lambda z: vcjax.loglik(design.theta, model.with_slopes("h", z))), np.ones(200))
+
+
 def test_a_solve_that_does_not_converge_is_a_status(monkeypatch):
     monkeypatch.setattr(krylov, "MAX_STEPS", 2)
     data = vcjax.sample_data("penicillin")[20:]  # a size of its own, so that no other test shares these programs

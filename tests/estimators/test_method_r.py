@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 import vcjax
 from vcjax.engines.iterative.engine import Iterative
 from vcjax.estimators.method_r import subsamples, uncertainty
+from vcjax.linalg.tools import pytree
 
 DATA = Path(__file__).parents[1] / "data"
 CASES = json.loads((DATA / "method_r_expected.json").read_text())["worked_cases"]
@@ -212,31 +213,21 @@ def test_jit_vmap_grad_and_export():
     assert "callback" not in text
 
 
-@jax.tree_util.register_pytree_node_class
-class SolvesOnly:
+@pytree
+class SolvesOnly(Iterative):
     """The iterative engine with no determinant, and with solves that fail once y is scaled up."""
 
-    name, stochastic = "iterative", True
-
-    def __init__(self, inner):
-        self.inner, self.prepare, self.gram, self.effects = inner, inner.prepare, inner.gram, inner.effects
-
-    def tree_flatten(self):
-        return (self.inner,), None
-
-    @classmethod
-    def tree_unflatten(cls, _, children):
-        return cls(*children)
+    def logdet(self, data, cov, factor):
+        raise AssertionError("Method R needs no determinant.")
 
     def factor(self, data, cov, restricted):
-        out = self.inner.factor(data, cov, restricted)
+        out = super().factor(data, cov, restricted)
         return out._replace(solved=jax.numpy.where(abs(data.W).max() > 1e3, np.nan, out.solved))
 
 
 def test_solves_alone_and_a_failed_solve():
     model = vcjax.Model.from_formula(ONE_WAY, UNBALANCED, engine="iterative")
-    assert isinstance(model.engine, Iterative)
-    model = replace(model, engine=SolvesOnly(model.engine))
+    model = replace(model, engine=SolvesOnly(**vars(model.engine)))
     good, bad = (
         vcjax.estimate(model.with_response(model.y * scale), "method-r", subsamples=UNBALANCED.in_subsample)
         for scale in (1, 1e4)

@@ -7,7 +7,7 @@ from vcjax.api.fit_estimates import Estimates
 from vcjax.api.fit_inference import Inference
 from vcjax.api.fit_prediction import Prediction
 from vcjax.design.types import Design
-from vcjax.engines.iterative.plan import Settings
+from vcjax.engines.settings import Settings
 from vcjax.estimators.base import Result
 from vcjax.inference.fitted import Fitted
 from vcjax.model import Model

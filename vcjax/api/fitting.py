@@ -8,7 +8,7 @@ import jax
 
 from vcjax.api.fit import Fit
 from vcjax.design.types import Design
-from vcjax.engines.iterative.plan import Settings
+from vcjax.engines.settings import Settings
 from vcjax.errors import ConvergenceWarning, FormulaError, OptionError, TooLargeError
 from vcjax.estimators.base import Context, find
 from vcjax.inference.fitted import Fitted

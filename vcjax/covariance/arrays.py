@@ -2,29 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from vcjax.covariance.residual import Residual
 from vcjax.covariance.roots import MarkerRoot, PedigreeRoot, through
 from vcjax.covariance.structures import Structure
-from vcjax.linalg.tools import Array, bucket, pad, product, pytree, static, sum_at, take
+from vcjax.linalg.tools import bucket, pad, product, pytree, static, sum_at, take
+from vcjax.linalg.types import Array, LevelColumns, RowColumns, RowValues, Scalar, TermMatrix, Theta
 
 
 @pytree
 class Precision:
     """The lower triangle of a sparse A⁻¹."""
 
-    row: Array
-    column: Array
-    value: Array
-    logdet: Array  # of A
+    row: Int[Array, " entries"]
+    column: Int[Array, " entries"]
+    value: Float[Array, " entries"]
+    logdet: Scalar  # of A
     root: PedigreeRoot | None = None  # only the iterative engine keeps it
 
-    def times(self, x: Array) -> Array:
-        """A⁻¹x, for x of shape (levels, k, columns)."""
+    def times(self, x: LevelColumns) -> LevelColumns:
+        """A⁻¹x. Both triangles hold the diagonal, so each takes half of it."""
         value = jnp.where(self.row == self.column, self.value / 2, self.value)[:, None, None]
         lower = sum_at(len(x), self.row, value * take(x, self.column))
         return lower + sum_at(len(x), self.column, value * take(x, self.row))
@@ -40,18 +42,18 @@ class Term:
 
     structure: Structure = static()
     size: int = static()  # levels, with any padding
-    count: Array  # levels, without it
-    index: Array  # (rows, parts)
-    values: Array  # (rows, parts, k)
-    kernel: Array = None
+    count: Scalar  # levels, without it
+    index: Int[Array, "rows parts"]
+    values: Float[Array, "rows parts k"]
+    kernel: Any = None  # Float[Array, "levels levels"], a `MarkerRoot` or None
     precision: Precision | None = None
 
-    def spread(self, effects: Array) -> Array:
-        """Zu, for u of shape (levels, k, columns)."""
+    def spread(self, effects: LevelColumns) -> RowColumns:
+        """Zu."""
         return jnp.sum(product(self.values[:, :, None, :], take(effects, self.index))[:, :, 0], axis=1)
 
-    def collect(self, rows: Array) -> Array:
-        """Zᵀx, of shape (levels, k, columns)."""
+    def collect(self, rows: RowColumns) -> LevelColumns:
+        """Zᵀx."""
         return sum_at(self.size, self.index, self.values[..., None] * rows[:, None, None, :])
 
     @property
@@ -61,7 +63,7 @@ class Term:
             return self.precision.root
         return self.kernel if isinstance(self.kernel, MarkerRoot) else None
 
-    def effects(self, G: Array, rows: Array) -> Array:
+    def effects(self, G: TermMatrix, rows: RowColumns) -> LevelColumns:
         """Cov(u)Zᵀx, unless A is known by its inverse alone."""
         totals = self.collect(rows)
         if (root := self.root) is not None:
@@ -72,8 +74,9 @@ class Term:
 
     def padded(self, rows: int) -> "Term":
         """With more rows, and with unused levels up to a bucket size."""
-        size, precision = self.size if self.kernel is not None else bucket(self.size), self.precision
-        if precision is not None:
+        size = self.size if self.kernel is not None else bucket(self.size)
+        precision = self.precision
+        if precision is not None:  # the unused levels are unrelated, with a variance of one
             extra = np.arange(self.size, size, dtype=np.int32)
             length = bucket(len(precision.row) + len(extra))
             parts = (precision.row, extra), (precision.column, extra), (precision.value, np.ones(len(extra)))
@@ -85,16 +88,18 @@ class Term:
 class Covariances(NamedTuple):
     """What the engines see of θ. V is linear in these, whatever the structures."""
 
-    terms: tuple[Array, ...]  # G of each term
-    residual: tuple[Array, ...]  # see `Residual.entries`; empty if the model has no residual
+    terms: tuple[TermMatrix, ...]  # G of each term
+    residual: tuple[Float[Array, "..."], ...]  # see `Residual.entries`; empty if the model has no residual
 
 
 @pytree
 class Arrays:
-    y: Array
-    X: Array
-    basis: Array  # upper triangular, such that X @ basis is well conditioned; it changes no result
-    weights: Array
+    """A model's data, without its plan."""
+
+    y: RowValues
+    X: Float[Array, "rows p"]
+    basis: Float[Array, "p p"]  # upper triangular, such that X @ basis is well conditioned; it changes no result
+    weights: RowValues
     terms: tuple[Term, ...]
     residual: Residual | None
 
@@ -105,15 +110,34 @@ class Arrays:
         return own if self.residual is None else (*own, self.residual.structure)
 
     @property
-    def n_obs(self) -> Array:
+    def n_obs(self) -> Scalar:
         return jnp.sum(self.weights > 0, dtype=jnp.result_type(float))
 
-    def covariances(self, theta: Array) -> Covariances:
+    @property
+    def n_effects(self) -> int:
+        """The random effects of all the terms, with any padding."""
+        return sum(term.size * term.structure.size for term in self.terms)
+
+    @property
+    def n_kernel_effects(self) -> int:
+        """Those of the terms with a kernel."""
+        return sum(term.size * term.structure.size for term in self.terms if term.kernel is not None)
+
+    @property
+    def has_markers(self) -> bool:
+        return any(isinstance(term.kernel, MarkerRoot) for term in self.terms)
+
+    @property
+    def logdet_A(self) -> Scalar | int:
+        """What the relationships that are held as sparse inverses add to log|V|: k log|A| for each."""
+        return sum(term.structure.size * term.precision.logdet for term in self.terms if term.precision is not None)
+
+    def covariances(self, theta: Theta) -> Covariances:
         parts = [theta[span] for _, span in spans(self.structures)]
         terms = tuple(term.structure.matrix(part) for term, part in zip(self.terms, parts, strict=False))
         return Covariances(terms, () if self.residual is None else self.residual.entries(parts[-1]))
 
-    def with_response(self, y: Array) -> "Arrays":
+    def with_response(self, y: RowValues) -> "Arrays":
         return replace(self, y=y)
 
     def masked(self) -> "Arrays":
@@ -138,4 +162,5 @@ def spans(structures: tuple[Structure, ...]) -> Iterator[tuple[Structure, slice]
     """Each structure, with the part of θ that is its own."""
     start = 0
     for structure in structures:
-        yield structure, slice(start, start := start + structure.count)
+        yield structure, slice(start, start + structure.count)
+        start += structure.count

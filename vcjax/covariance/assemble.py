@@ -3,24 +3,27 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, sparse
+from jaxtyping import Float
+from scipy import linalg
 
 from vcjax.covariance import structures
 from vcjax.covariance.arrays import Arrays, Precision, Term
 from vcjax.covariance.residual import Residual, group_blocks
 from vcjax.covariance.roots import MarkerRoot, PedigreeRoot
-from vcjax.design.types import Design, RandomDesign, ResidualDesign
 from vcjax.errors import DataError, IdentifiabilityError
-from vcjax.genetics.inbreeding import generations
-from vcjax.genetics.relationship import resolve
-from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, HasRelationship, Relationship
 from vcjax.linalg import lapack
 from vcjax.linalg.schedule import NOWHERE
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Array, RowValues, Square
+
+# Genetics, and scipy.sparse with it, is imported only for a term that has a relationship.
+if TYPE_CHECKING:
+    from vcjax.design.types import Design, RandomDesign, ResidualDesign
+    from vcjax.genetics.types import Relationship
 
 
 class Assembled(NamedTuple):
@@ -31,11 +34,25 @@ class Assembled(NamedTuple):
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """A random term of `Model.from_arrays`.
+    """A random term of `Model.from_arrays`: row i gets `slopes[i] @ u[groups[i]]`, where Cov(u) = kernel ⊗ G.
 
-    `groups` gives each row's level. Non-negative integers are the levels' positions; other labels are numbered in
-    sorted order. `slopes` is (rows, k), and a column of ones by default. `kernel` is the covariance between levels:
-    a matrix, or a `Pedigree`, `Genotypes`, `Kernel` or `SparseInverse`, with `groups` as positions among its ids.
+    Args:
+        groups: Each row's level. Non-negative integers are the levels' positions; other labels are numbered in sorted
+            order. With a kernel they must be positions among its rows or ids.
+        slopes: The (rows, k) covariates whose coefficients vary by level. By default, a column of ones.
+        name: What the components are named after. By default, "term1", "term2" and so on.
+        structure: That of the k × k matrix G: "us", "diag", "cs", "toep", "ar1", or the name of your own `Structure`.
+        kernel: The covariance between levels: a matrix, or a `Pedigree`, `Genotypes`, `Kernel` or `SparseInverse`.
+            By default the levels are independent.
+
+    Examples:
+        >>> import numpy as np
+        >>> import vcjax
+        >>> data = vcjax.sample_data("sleepstudy")
+        >>> X = np.c_[np.ones(len(data)), data.Days]
+        >>> term = vcjax.RandomTerm(data.Subject, slopes=X, name="Subject", structure="diag")
+        >>> vcjax.Model.from_arrays(data.Reaction, X, [term]).names
+        ('Subject[0]', 'Subject[1]', 'Residual')
     """
 
     groups: Any
@@ -45,7 +62,7 @@ class RandomTerm:
     kernel: Any = None
 
 
-def real(values: Any, what: str, shape: tuple[int | None, ...]) -> Array:
+def real(values: Any, what: str, shape: tuple[int | None, ...]) -> Float[Array, "..."]:
     """A floating-point array of this shape, where None is any length. Constants stay on the host, in float64."""
     try:
         out = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, np.float64)
@@ -57,14 +74,14 @@ def real(values: Any, what: str, shape: tuple[int | None, ...]) -> Array:
     return out
 
 
-def finite(values: Any, what: str, shape: tuple[int | None, ...]) -> Array:
+def finite(values: Any, what: str, shape: tuple[int | None, ...]) -> Float[Array, "..."]:
     out = real(values, what, shape)
     if not is_traced(out) and not np.isfinite(out).all():
         raise DataError(f"{what} has missing or infinite values.")
     return out
 
 
-def symmetric(values: Any, what: str, size: int | None) -> Array:
+def symmetric(values: Any, what: str, size: int | None) -> Square:
     out = finite(values, what, (size, size))
     if out.shape[0] != out.shape[1]:
         raise DataError(f"{what} has the shape {out.shape}, and should be square.")
@@ -75,7 +92,7 @@ def symmetric(values: Any, what: str, size: int | None) -> Array:
     return out
 
 
-def checked_weights(weights: Any, rows: int) -> Array:
+def checked_weights(weights: Any, rows: int) -> RowValues:
     out = finite(weights, "weights", (rows,))
     if not is_traced(out) and (np.any(out < 0) or not out.any()):
         raise DataError("weights must be positive, or zero for some rows to leave them out.")
@@ -86,13 +103,13 @@ def _inverse_triangle(triangle: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.triu(linalg.lapack.dtrtri(triangle)[0])) if len(triangle) else triangle
 
 
-def fixed_basis(X: Array) -> Array:
+def fixed_basis(X: Float[Array, "rows p"]) -> Float[Array, "p p"]:
     """The triangular matrix that makes the columns of X orthonormal."""
     if X.shape[1] >= len(X):
         raise DataError(f"X has {X.shape[1]} columns and only {len(X)} rows.")
     if is_traced(X):
         return lapack.backward(lapack.triangle(X).T, jnp.eye(X.shape[1]))
-    triangle: Array = np.linalg.qr(X, mode="r")
+    triangle = np.linalg.qr(X, mode="r")
     if np.any(lost := np.abs(np.diag(triangle)) <= 1e-12 * np.linalg.norm(X, axis=0)):
         raise DataError(f"Column {lost.argmax()} of X is a combination of the columns before it. Drop it.")
     return _inverse_triangle(triangle)
@@ -112,19 +129,31 @@ def _distinct(names: list[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _related(relationship: Relationship | None) -> tuple[Any, Precision | None]:
+def _related(relationship: "Relationship | None") -> tuple[Any, Precision | None]:
     """A term's `kernel` and `precision`."""
-    if relationship is None or isinstance(relationship, DenseRelationship):
-        return None if relationship is None else relationship.matrix, None
+    if relationship is None:
+        return None, None
+    from scipy import sparse
+
+    from vcjax.genetics.inbreeding import generations
+    from vcjax.genetics.types import DenseRelationship, GenotypeRelationship
+
+    if isinstance(relationship, DenseRelationship):
+        return relationship.matrix, None
     if isinstance(relationship, GenotypeRelationship):
-        arrays = relationship.packed, relationship.mean, relationship.scale, np.float64(relationship.divisor)
+        arrays = (
+            relationship.packed,
+            relationship.mean,
+            relationship.scale,
+            np.asarray(relationship.divisor, np.float64),
+        )
         return MarkerRoot(len(relationship.labels), 1, *arrays), None
     lower, root = sparse.tril(relationship.inverse, format="coo"), None
     if relationship.parents is not None and relationship.mendelian is not None:
         parents = np.where(relationship.parents < 0, NOWHERE, relationship.parents).astype(np.int32)
         root = PedigreeRoot(int(generations(relationship.parents).max()), parents, np.sqrt(relationship.mendelian))
     row, column = lower.row.astype(np.int32), lower.col.astype(np.int32)
-    return None, Precision(row, column, lower.data, np.float64(relationship.logdet), root)
+    return None, Precision(row, column, lower.data, np.asarray(relationship.logdet, np.float64), root)
 
 
 def _gaps(subject: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -134,29 +163,38 @@ def _gaps(subject: np.ndarray, time: np.ndarray) -> np.ndarray:
     return gaps[(np.diff(subject[order]) == 0) & (gaps > 0)]
 
 
-def _structure(part: RandomDesign | ResidualDesign | None) -> structures.Structure:
+def _structure(part: "RandomDesign | ResidualDesign | None") -> structures.Structure:
     if part is None:
         return structures.SCALAR
     structure = structures.named(part.structure, list(part.positions))
     if not isinstance(structure, structures.Autoregressive):
         return structure
+    from vcjax.design.types import ResidualDesign
+
     if isinstance(part, ResidualDesign):
         return structure.spaced(_gaps(np.asarray(part.block), part.positions[part.column]), pooled=False)
     time = part.positions[np.argmax(np.abs(part.values[:, 0]), axis=1)]
     return structure.spaced(_gaps(part.index[:, 0], time), pooled=True)
 
 
-def design_structures(design: Design) -> tuple[structures.Structure, ...]:
+def design_structures(design: "Design") -> tuple[structures.Structure, ...]:
     """In the order of θ."""
     return (*map(_structure, design.terms), _structure(design.residual))
 
 
-def _design_term(design: RandomDesign) -> Term:
+def _design_term(design: "RandomDesign") -> Term:
     size = len(design.levels)
-    return Term(_structure(design), size, np.float64(size), design.index, design.values, *_related(design.relationship))
+    return Term(
+        _structure(design),
+        size,
+        np.asarray(size, np.float64),
+        design.index,
+        design.values,
+        *_related(design.relationship),
+    )
 
 
-def from_design(design: Design) -> Assembled:
+def from_design(design: "Design") -> Assembled:
     terms, structure = tuple(map(_design_term, design.terms)), _structure(design.residual)
     names = [
         name
@@ -179,14 +217,27 @@ def from_design(design: Design) -> Assembled:
     return Assembled(arrays, _distinct(names), tuple(term.name for term in design.terms))
 
 
+def _given_kernel(kernel: Any, name: str) -> tuple[Any, Precision | None]:
+    """A term's `kernel` and `precision`, from what the user gave."""
+    if kernel is None:
+        return None, None
+    from vcjax.genetics.relationship import resolve
+    from vcjax.genetics.types import HasRelationship
+
+    if isinstance(kernel, HasRelationship):
+        return _related(resolve(kernel))
+    return symmetric(kernel, f"The kernel of {name}", None), None
+
+
+def as_term(given: Any) -> RandomTerm:
+    """From a `RandomTerm`, an array of groups, or a pair (groups, slopes)."""
+    if isinstance(given, RandomTerm):
+        return given
+    return RandomTerm(*given) if isinstance(given, tuple) and len(given) == 2 else RandomTerm(given)
+
+
 def _array_term(given: RandomTerm, name: str, rows: int, shared: bool) -> Term:
-    if isinstance(given.kernel, HasRelationship):
-        kernel, precision = _related(resolve(given.kernel))
-    else:
-        kernel, precision = (
-            None if given.kernel is None else symmetric(given.kernel, f"The kernel of {name}", None),
-            None,
-        )
+    kernel, precision = _given_kernel(given.kernel, name)
     size = 0 if given.kernel is None else len(given.kernel)
     index = given.groups
     if is_traced(index):
@@ -209,10 +260,13 @@ def _array_term(given: RandomTerm, name: str, rows: int, shared: bool) -> Term:
     slopes = np.ones(rows) if given.slopes is None else given.slopes
     values = finite(slopes, f"The slopes of {name}", (rows, None)[: max(np.ndim(slopes), 1)]).reshape(rows, 1, -1)
     structure = structures.named(given.structure, range(values.shape[2]))
-    return Term(structure, size, np.float64(size), index.astype(np.int32)[:, None], values, kernel, precision)
+    return Term(
+        structure, size, np.asarray(size, np.float64), index.astype(np.int32)[:, None], values, kernel, precision
+    )
 
 
-def _response_and_fixed(y: Any, X: Any, shared: bool = False) -> tuple[Array, Array, Array]:
+def _response_and_fixed(y: Any, X: Any, shared: bool = False) -> tuple[RowValues, Float[Array, "rows p"], Any]:
+    """y, X, and the basis of X unless that is left to the planner."""
     y = finite(y, "y", (None,))
     X = finite(np.zeros((len(y), 0)) if X is None else X, "X", (len(y), None))
     return y, X, None if shared else fixed_basis(X)
@@ -224,8 +278,7 @@ def from_arrays(y: Any, X: Any, terms: Any, weights: Any, shared: bool = False) 
     built, names, term_names = [], [], []
     items = terms.items() if isinstance(terms, Mapping) else [(None, term) for term in terms]
     for i, (key, given) in enumerate(items):
-        if not isinstance(given, RandomTerm):
-            given = RandomTerm(*given) if isinstance(given, tuple) and len(given) == 2 else RandomTerm(given)
+        given = as_term(given)
         term_names.append(name := key or given.name or f"term{i + 1}")
         built.append(term := _array_term(given, name, len(y), shared))
         k = term.structure.size
@@ -247,7 +300,14 @@ def from_covariances(y: Any, X: Any, matrices: Any, names: Sequence[str] | None,
     n, structure = len(y), structures.SCALAR if nonnegative else structures.Free((0.0,))
     rows, ones = np.arange(n, dtype=np.int32)[:, None], np.ones((n, 1, 1))
     terms = tuple(
-        Term(structure, n, np.float64(n), rows, ones, symmetric(V.toarray() if sparse.issparse(V) else V, name, n))
+        Term(
+            structure,
+            n,
+            np.asarray(n, np.float64),
+            rows,
+            ones,
+            symmetric(V.toarray() if hasattr(V, "toarray") else V, name, n),
+        )
         for V, name in zip(matrices, names, strict=True)
     )
     return Assembled(Arrays(y, X, basis, np.ones(n), terms, None), _distinct(names), tuple(names))

@@ -6,21 +6,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from vcjax.covariance.structures import SCALAR, Structure
 from vcjax.linalg import dense
 from vcjax.linalg.schedule import NOWHERE, ranges
-from vcjax.linalg.tools import Array, add_at, bucket, long_sum, pad, product, pytree, static, take_or_zero
+from vcjax.linalg.tools import add_at, bucket, long_sum, pad, product, pytree, static, take_or_zero
+from vcjax.linalg.types import Array, RowColumns, RowValues, Scalar, Square, Theta
 from vcjax.runtime import memory
+
+_Entries = Float[Array, "..."]  # one variance, one for each row, or (blocks, size, size)
 
 
 class BlockDiagonal(NamedTuple):
     """R or its inverse. Without blocks, `values` holds just the diagonal."""
 
-    blocks: tuple[Array, ...]
-    values: tuple[Array, ...]
+    blocks: tuple[Int[Array, "blocks size"], ...]
+    values: tuple[_Entries, ...]
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: RowColumns) -> RowColumns:
         if not self.blocks:
             return self.values[0][:, None] * x
         out = jnp.zeros_like(x)
@@ -28,7 +32,8 @@ class BlockDiagonal(NamedTuple):
             out = add_at(out, rows, product(matrices, take_or_zero(x, rows)))
         return out
 
-    def add_to(self, matrix: Array) -> Array:
+    def add_to(self, matrix: Square) -> Square:
+        matrix = jnp.asarray(matrix)
         if not self.blocks:
             return matrix.at[jnp.diag_indices(len(matrix))].add(
                 self.values[0], mode="drop", wrap_negative_indices=False
@@ -43,14 +48,14 @@ class Residual:
     """Rows i and j of one block have covariance Σ[column[i], column[j]] / √(wᵢwⱼ)."""
 
     structure: Structure = static(default=SCALAR)
-    column: Array = None
-    blocks: tuple[Array, ...] = ()  # the rows of blocks of similar size, each (blocks, size), padded with NOWHERE
+    column: Int[Array, " rows"] | None = None
+    blocks: tuple[Int[Array, "blocks size"], ...] = ()  # the rows of blocks of similar size, padded with NOWHERE
 
     @property
     def is_scalar(self) -> bool:
         return self.column is None
 
-    def entries(self, theta: Array) -> tuple[Array, ...]:
+    def entries(self, theta: Theta) -> tuple[_Entries, ...]:
         """R without the weights: the one variance, or each row's variance, or the matrices of each group of blocks."""
         if self.column is None:
             return (theta[0],)
@@ -59,7 +64,7 @@ class Residual:
         columns = [take_or_zero(self.column, rows) for rows in self.blocks]
         return tuple(self.structure.entries(theta, column[:, :, None], column[:, None, :]) for column in columns)
 
-    def matrix(self, entries: tuple[Array, ...], weights: Array) -> BlockDiagonal:
+    def matrix(self, entries: tuple[_Entries | float, ...], weights: RowValues) -> BlockDiagonal:
         """R, with a variance of one for the absent rows."""
         if not self.blocks:
             return BlockDiagonal((), (jnp.where(weights > 0, entries[0] / jnp.where(weights > 0, weights, 1), 1),))
@@ -71,7 +76,7 @@ class Residual:
             values.append(matrices * scale[:, :, None] * scale[:, None, :] + absent)
         return BlockDiagonal(self.blocks, tuple(values))
 
-    def inverse(self, entries: tuple[Array, ...], weights: Array) -> tuple[BlockDiagonal, Array]:
+    def inverse(self, entries: tuple[_Entries | float, ...], weights: RowValues) -> tuple[BlockDiagonal, Scalar]:
         """R⁻¹, with zeros for the absent rows, and log|R|."""
         matrix = self.matrix(entries, weights)
         if not self.blocks:
@@ -107,8 +112,7 @@ def group_blocks(block: np.ndarray, components: int) -> tuple[np.ndarray, ...]:
         members = all_fit | (2 * sizes[left] > width)
         chosen, left = left[members], left[~members]
         rows = np.full((len(chosen), width), NOWHERE, np.int32)
-        rows.ravel()[ranges(np.arange(len(chosen)) * width, sizes[chosen])] = order[
-            ranges(starts[chosen], sizes[chosen])
-        ]
+        places = ranges(np.arange(len(chosen)) * width, sizes[chosen])
+        rows.ravel()[places] = order[ranges(starts[chosen], sizes[chosen])]
         groups.append(rows)
     return tuple(groups)

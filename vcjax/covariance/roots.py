@@ -1,6 +1,6 @@
 """Relationships held as a root F, with A = FFᵀ, for products that never form A.
 
-`times` is Fv and `transposed` is Fᵀx, for arrays of shape (length, columns).
+`times` is Fv and `transposed` is Fᵀx. F has a row for each level, and `width` columns.
 """
 
 from collections.abc import Callable
@@ -9,50 +9,59 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int, UInt8
 
-from vcjax.linalg.tools import Array, add_at, pytree, static, take_or_zero
+from vcjax.linalg.tools import add_at, pytree, static, take_or_zero
+from vcjax.linalg.types import Array, Columns, Count, LevelColumns, Scalar
 
 MARKER_CHUNK = 1 << 21  # calls unpacked at a time
 
 
+_OnLevels = Float[Array, "levels columns"]
+_OnWidth = Float[Array, "width columns"]
+
+
 @pytree
 class MatrixRoot:
-    matrix: Array
+    matrix: Float[Array, "levels width"]
 
     @property
     def width(self) -> int:
         return self.matrix.shape[1]
 
-    def times(self, v: Array) -> Array:
+    def times(self, v: _OnWidth) -> _OnLevels:
         return self.matrix @ v
 
-    def transposed(self, x: Array) -> Array:
+    def transposed(self, x: _OnLevels) -> _OnWidth:
         return _from_left(x, self.matrix)
 
 
-def _from_left(x: Array, matrix: Array) -> Array:
+def _from_left(x: _OnLevels, matrix: Float[Array, "levels width"]) -> _OnWidth:
     """matrixᵀx, in the order that XLA multiplies quickly."""
     return (lax.optimization_barrier(x.T) @ matrix).T
 
 
 @pytree
 class PedigreeRoot:
-    """F = (I − P)⁻¹D^½, where P has ½ for each parent. P to the power of the pedigree's depth is zero."""
+    """F = (I − P)⁻¹D^½, where P has ½ for each parent (Henderson, 1976).
+
+    P to the power of the pedigree's depth is zero, so (I − P)⁻¹ = I + P + P² + … ends after that many terms.
+    """
 
     depth: int = static()
-    parents: Array  # (animals, 2), out of range where unknown
-    deviation: Array  # of Mendelian sampling
+    parents: Int[Array, "animals 2"]  # out of range where unknown
+    deviation: Float[Array, " animals"]  # of Mendelian sampling
 
     @property
     def width(self) -> int:
         return len(self.deviation)
 
-    def times(self, v: Array) -> Array:
+    def times(self, v: _OnWidth) -> _OnLevels:
         own = self.deviation[:, None] * v
         return lax.fori_loop(0, self.depth, lambda _, u: own + jnp.sum(take_or_zero(u, self.parents), axis=1) / 2, own)
 
-    def transposed(self, x: Array) -> Array:
-        def to_parents(_: Array, total: Array) -> Array:
+    def transposed(self, x: _OnLevels) -> _OnWidth:
+        def to_parents(_: Count, total: _OnLevels) -> _OnLevels:
             return add_at(add_at(x, self.parents[:, 0], total / 2), self.parents[:, 1], total / 2)
 
         return self.deviation[:, None] * lax.fori_loop(0, self.depth, to_parents, x)
@@ -67,10 +76,10 @@ class MarkerRoot:
 
     size: int = static()  # individuals
     shards: int = static()
-    packed: Array
-    mean: Array
-    scale: Array
-    divisor: Array
+    packed: UInt8[Array, "markers bytes"]
+    mean: Float[Array, " markers"]
+    scale: Float[Array, " markers"]
+    divisor: Scalar
 
     @property
     def width(self) -> int:
@@ -81,12 +90,15 @@ class MarkerRoot:
         """Markers. It is enough for a matrix product to run well, however many individuals there are."""
         return min(max(MARKER_CHUNK // self.size, 32), 512)
 
-    def _scan(self, step: Callable[..., tuple[Any, Any]], first: Any, extra: Array) -> tuple[Any, Any]:
+    def _scan(
+        self, step: Callable[..., tuple[Any, Any]], first: Any, extra: Float[Array, "markers ..."]
+    ) -> tuple[Any, Any]:
         """Run `step(carry, z, extra)` over each shard's chunks, where z is (markers, individuals with padding)."""
 
         @jax.checkpoint  # reverse mode must not keep the unpacked chunks
         def body(carry: Any, chunk: tuple[Array, ...]) -> tuple[Any, Any]:
             packed, mean, scale, own = chunk
+            # The codes 0 to 2 are allele counts, and 3 is a missing call.
             codes = (packed[:, None, :] >> jnp.arange(0, 8, 2, dtype=jnp.uint8)[:, None]) & 3
             z = jnp.where(codes == 3, 0, (codes - mean[:, None, None]) * scale[:, None, None])
             return step(carry, z.reshape(len(z), -1), own)
@@ -96,23 +108,27 @@ class MarkerRoot:
         ]
         return over_shards(lambda *shard: lax.scan(body, first, shard), *parts)
 
-    def times(self, v: Array) -> Array:
+    def times(self, v: _OnWidth) -> _OnLevels:
         first = jnp.zeros((v.shape[1], 4 * self.packed.shape[1]), v.dtype)
         totals = self._scan(lambda total, z, part: (total + lax.optimization_barrier(part.T) @ z, None), first, v)[0]
         return jnp.sum(totals, axis=0).T[: self.size]
 
-    def transposed(self, x: Array) -> Array:
+    def transposed(self, x: _OnLevels) -> _OnWidth:
         x = jnp.pad(x, ((0, 4 * self.packed.shape[1] - self.size), (0, 0)))
         return self._scan(lambda _, z, __: (None, z @ x), None, self.mean)[1].reshape(self.width, -1)
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Float[Array, " levels"]:
+        """Of FFᵀ."""
         first = jnp.zeros(4 * self.packed.shape[1])
         totals = self._scan(lambda total, z, _: (total + jnp.ones(len(z)) @ (z * z), None), first, self.mean)[0]
         return jnp.sum(totals, axis=0)[: self.size]
 
 
-def through(function: Callable[[Array], Array], x: Array) -> Array:
-    """Apply a root's product to (length, k, columns)."""
+Root = MatrixRoot | PedigreeRoot | MarkerRoot
+
+
+def through(function: Callable[[Columns], Columns], x: LevelColumns) -> LevelColumns:
+    """Apply a root's product to each of the k effects."""
     return function(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
 
 

@@ -11,6 +11,7 @@ for the other terms' ratios C. As in `system`, I + H_BB C is used in a form whos
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,13 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.structures import Diagonal
-from vcjax.engines.base import Engine
+from vcjax.engines.base import Engine, pass_flops
 from vcjax.linalg import dense, implicit
 from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array, pytree, static, sum_at
+from vcjax.linalg.tools import pytree, round_up, static, sum_at
+from vcjax.linalg.types import Array, Columns, Combination, Count, Gram, LevelColumns, RowColumns, Scalar, Vector
 
 _MOST_COLUMNS = 64
 _MOST_ENTRIES = 4_000_000  # of B, and of the outer products of its totals
@@ -32,77 +35,87 @@ _FEW_LEVELS = 128  # up to which a batch is totalled quicker by a matrix product
 _SWEPT = 24  # columns up to which a batch is inverted quicker by sweeping than by LAPACK
 
 
+_OnB = Float[Array, "m m"]  # B has m columns
+
+
 class _Data(NamedTuple):
     """Columns of W come first in every array, so that the long axes are contiguous."""
 
-    weight: Array  # λ
-    B_totals: Array  # (levels, columns of B)
-    B_squares: Array  # their outer products, (levels, columns²)
-    W_totals: Array  # (columns of W, levels)
-    BB: Array
-    WB: Array
-    WW: Array
-    logdet_R: Array  # at a variance of one
-    n_obs: Array
+    weight: Float[Array, " levels"]  # λ
+    B_totals: Float[Array, "levels m"]
+    B_squares: Float[Array, "levels m*m"]  # their outer products
+    W_totals: Float[Array, "columns levels"]
+    BB: _OnB
+    WB: Float[Array, "columns m"]
+    WW: Float[Array, "columns columns"]
+    logdet_R: Scalar  # at a variance of one
+    n_obs: Scalar
 
 
 class _Factor(NamedTuple):
-    root: Array  # of C, raised above zero
-    inverse: Array
-    logdet: Array
-    solved: Array
-    gram: Array  # WᵀV⁻¹W, at a residual variance of one
+    root: Vector  # of C, raised above zero
+    inverse: _OnB  # N⁻¹
+    logdet: Scalar
+    solved: Columns
+    gram: Gram  # WᵀV⁻¹W, at a residual variance of one
 
 
 class _System(NamedTuple):
     """N = I + diag(left) H_BB diag(right)."""
 
     data: _Data
-    shrink: Array  # ρ / (1 + ρλ)
-    left: Array
-    right: Array
+    shrink: Float[Array, " levels"]  # ρ / (1 + ρλ), which turns a level's total into its BLUP
+    left: Vector
+    right: Vector
 
-    def matrix(self) -> Array:
+    def matrix(self) -> _OnB:
         H = self.data.BB - (self.shrink @ self.data.B_squares).reshape(self.data.BB.shape)
         return jnp.eye(len(H)) + self.left[:, None] * H * self.right
 
-    def times(self, x: Array) -> Array:
-        rows, totals = x.T * self.right, self.data.B_totals
-        return x + ((rows @ self.data.BB - ((rows @ totals.T) * self.shrink) @ totals) * self.left).T
+    def times(self, x: Columns) -> Columns:
+        """Nx, without forming N."""
+        effects, totals = x.T * self.right, self.data.B_totals
+        within = effects @ self.data.BB - ((effects @ totals.T) * self.shrink) @ totals  # H_BB times the effects
+        return x + (within * self.left).T
 
-    def right_side(self, b: Array) -> Array:
+    def right_side(self, b: Combination | None) -> Columns:
+        """diag(left) H_BW b."""
         data = self.data
-        return ((_mix(b, data.WB) - (_mix(b, data.W_totals) * self.shrink) @ data.B_totals) * self.left).T
+        within = _mix(b, data.WB) - (_mix(b, data.W_totals) * self.shrink) @ data.B_totals
+        return (within * self.left).T
 
-    def solution(self, factor: _Factor, b: Array) -> Array:
+    def solution(self, factor: _Factor, b: Combination | None) -> Columns:
         known = _mix(b, factor.solved.T).T
         return implicit.solution(_OPERATOR, self, self.right_side(b), factor.inverse, known) if len(known) else known
 
-    def remainders(self, x: Array, b: Array) -> Array:
-        """The totals of Wb less the other terms' effects, of shape (columns of b, levels)."""
+    def remainders(self, x: Columns, b: Combination | None) -> Float[Array, "chosen levels"]:
+        """The totals of Wb less the other terms' effects."""
         return _mix(b, self.data.W_totals) - (x.T * self.right) @ self.data.B_totals.T
 
 
-def _mix(b: Array, rows: Array) -> Array:
+def _mix(b: Combination | None, rows: Float[Array, "columns n"]) -> Float[Array, "chosen n"]:
     """bᵀ rows. A batch of products this small is quicker written out than handed to a library one by one."""
     if b is None:
         return rows
-    return sum(b[i, :, None] * rows[i] for i in range(len(b))) if 0 < len(b) <= 6 else b.T @ rows
+    if not 0 < len(b) <= 6:
+        return b.T @ rows
+    return reduce(jnp.add, (b[i, :, None] * rows[i] for i in range(len(b))))
 
 
-def _apply(matrix: Array, b: Array) -> Array:
+def _apply(matrix: _OnB, b: Columns) -> Columns:
+    """matrix · b, written out for the same reason."""
     return jnp.sum(b.T[:, None, :] * matrix, axis=2).T
 
 
 _OPERATOR = implicit.Operator(_System.times, _apply)
 
 
-def _forms(a: Array, b: Array) -> Array:
+def _forms(a: Float[Array, "chosen_a n"], b: Float[Array, "chosen_b n"]) -> Gram:
     """abᵀ, for a few rows."""
     return jnp.sum(a[:, None] * b, axis=2)
 
 
-def _gram_rule(value: Array, system: _System, constants: tuple[_Factor, Any], tangents: Tangents) -> Array:
+def _gram_rule(value: Gram, system: _System, constants: tuple[_Factor, Any], tangents: Tangents) -> Gram:
     """As in `system`: the form is stationary in the solutions, so only its two diagonals move."""
     factor, sides = constants
     shrink, right = tangents.through(lambda varied: (varied.shrink, varied.right))
@@ -111,13 +124,18 @@ def _gram_rule(value: Array, system: _System, constants: tuple[_Factor, Any], ta
     return -_forms(totals[0], totals[-1] * shrink) - _forms(xs[0].T, xs[-1].T * (right / factor.root))
 
 
-def _sweep(a: Array) -> tuple[Array, Array]:
-    """The inverse and log-determinant of positive definite matrices, given as (rows, columns, batch)."""
+def _sweep(a: Float[Array, "m m batch"]) -> tuple[Float[Array, "m m batch"], Float[Array, " batch"]]:
+    """The inverses and log-determinants of positive definite matrices, by the sweep operator (Goodnight, 1979).
 
-    def step(a: Array, j: Array) -> tuple[Array, Array]:
-        own = (jnp.arange(len(a)) == j)[:, None]
-        edge = jnp.where(own, -1, a[j])
-        return jnp.where(own[:, None] | own, 0, a) - edge[:, None] * (edge * (1 / a[j, j])), a[j, j]
+    In its symmetric form, sweeping every pivot leaves minus the inverse.
+    """
+
+    def step(a: Float[Array, "m m batch"], j: Count) -> tuple[Float[Array, "m m batch"], Float[Array, " batch"]]:
+        # With row and column j cleared, and −1 for the pivot in its row, one outer product updates every entry.
+        is_pivot = (jnp.arange(len(a)) == j)[:, None]
+        row = jnp.where(is_pivot, -1, a[j])
+        cleared = jnp.where(is_pivot[:, None] | is_pivot, 0, a)
+        return cleared - row[:, None] * (row * (1 / a[j, j])), a[j, j]
 
     swept, pivots = lax.scan(step, a, jnp.arange(len(a)))
     return -swept, jnp.sum(jnp.log(pivots), axis=0)
@@ -127,7 +145,9 @@ _invert = custom_vmap(lambda matrix: dense.invert(matrix))
 
 
 @_invert.def_vmap
-def _invert_batch(size: int, batched: Any, matrices: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+def _invert_batch(
+    size: int, batched: Any, matrices: Float[Array, "batch m m"]
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     """With the batch last, so that each step is long runs of arithmetic."""
     if matrices.shape[1] > _SWEPT:
         return jax.vmap(dense.invert)(matrices), (True, True)
@@ -136,12 +156,12 @@ def _invert_batch(size: int, batched: Any, matrices: Array) -> tuple[tuple[Array
 
 
 @pytree
-class Absorbed(Engine):
+class Absorbed(Engine[_Data, _Factor]):
     name = "elimination"
     largest: int = static()  # the position of the absorbed term
     sizes: tuple[int, ...] = static()  # the levels of each term, with any padding
 
-    def prepare(self, arrays: Arrays, W: Array) -> _Data:
+    def prepare(self, arrays: Arrays, W: RowColumns) -> _Data:
         assert arrays.residual is not None
         term, weights = arrays.terms[self.largest], arrays.weights
         columns = [
@@ -149,51 +169,59 @@ class Absorbed(Engine):
             for t, other in enumerate(arrays.terms)
             if t != self.largest
         ]
-        B, load = jnp.concatenate([jnp.zeros((len(W), 0)), *columns], axis=1), weights * term.values[:, 0, 0]
+        B = jnp.concatenate([jnp.zeros((len(W), 0)), *columns], axis=1)
+        load = weights * term.values[:, 0, 0]
 
-        def totals(x: Array) -> Array:
+        def totals(x: RowColumns) -> Float[Array, "levels columns"]:
             if term.size > _FEW_LEVELS:
                 return sum_at(term.size, term.index[:, 0], load[:, None] * x)
             return (x.T @ ((term.index == jnp.arange(term.size)) * load[:, None])).T
 
         weight, B_totals, W_totals = map(totals, (term.values[:, 0], B, W))
         squares = (B_totals[:, :, None] * B_totals[:, None, :]).reshape(term.size, -1)
-        weighted, logdet = W.T * weights, arrays.residual.inverse((1.0,), weights)[1]
+        weighted = W.T * weights
+        logdet = arrays.residual.inverse((1.0,), weights)[1]
         products = (B.T * weights) @ B, weighted @ B, weighted @ W
         return _Data(weight[:, 0], B_totals, squares, W_totals.T, *products, logdet, arrays.n_obs)
 
-    def _ratios(self, cov: Covariances) -> tuple[Array, Array]:
+    def _ratios(self, cov: Covariances) -> tuple[Scalar, Vector]:
         """ρ, and the diagonal of C."""
         others = [jnp.tile(jnp.diag(G), self.sizes[t]) for t, G in enumerate(cov.terms) if t != self.largest]
         variance = cov.residual[0]
         return cov.terms[self.largest][0, 0] / variance, jnp.concatenate([jnp.zeros(0), *others]) / variance
 
-    def _system(self, data: _Data, cov: Covariances, root: Array) -> _System:
+    def _system(self, data: _Data, cov: Covariances, root: Vector) -> _System:
         rho, C = self._ratios(cov)
-        return _System(data, rho / (1 + rho * data.weight), root, root + (C - lax.stop_gradient(C)) / root)
+        shrink = rho / (1 + rho * data.weight)
+        right = root + (C - lax.stop_gradient(C)) / root  # C / root, written so that its value is exactly the root
+        return _System(data, shrink, root, right)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
         C, totals = self._ratios(cov)[1], jnp.diag(data.BB)
-        floor = jnp.finfo(C.dtype).eps ** 2 / jnp.where(totals > 0, totals, 1)
+        floor = jnp.finfo(C.dtype).eps ** 2 / jnp.where(totals > 0, totals, 1)  # as in `system.find_root`
         root = jnp.sqrt(jnp.where(C == 0, floor, C))
         system = self._system(data, cov, root)
         matrix, sides = system.matrix(), system.right_side(None)
         inverse, logdet = _invert(matrix) if len(root) else (data.BB, jnp.zeros(()))
         solved = _apply(inverse, sides)
-        solved += _apply(inverse, sides - _apply(matrix, solved))  # an explicit inverse alone loses twice the digits
+        # One step of iterative refinement, since an explicit inverse alone loses twice the digits.
+        solved += _apply(inverse, sides - _apply(matrix, solved))
         gram = data.WW - _forms(data.W_totals * system.shrink, data.W_totals) - _forms(sides.T, solved.T)
         return _Factor(root, inverse, logdet, solved, gram)
 
-    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
+    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Scalar:
         border = dense.invert_known(self._system(data, cov, factor.root).matrix(), (factor.inverse, factor.logdet))[1]
         absorbed = jnp.sum(jnp.log(1 + self._ratios(cov)[0] * data.weight))
         return data.logdet_R + data.n_obs * jnp.log(cov.residual[0]) + absorbed + border
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
-        value, constants = _mix(a, _mix(b, factor.gram).T), (factor, (b,) if a is b else (a, b))
-        return attach(_gram_rule, value, self._system(data, cov, factor.root), constants) / cov.residual[0]
+    def gram(
+        self, data: _Data, cov: Covariances, factor: _Factor, a: Combination | None = None, b: Combination | None = None
+    ) -> Gram:
+        value = _mix(a, _mix(b, factor.gram).T)
+        sides = (b,) if a is b else (a, b)
+        return attach(_gram_rule, value, self._system(data, cov, factor.root), (factor, sides)) / cov.residual[0]
 
-    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
+    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Combination) -> tuple[LevelColumns, ...]:
         system = self._system(data, cov, factor.root)
         x = system.solution(factor, b)
         border, out, start = system.right[:, None] * x, [], 0
@@ -201,12 +229,19 @@ class Absorbed(Engine):
             if t == self.largest:
                 rows = (system.shrink * system.remainders(x, b)).T
             else:
-                rows = border[start : (start := start + size * len(G))]
+                rows = border[start : start + size * len(G)]
+                start += len(rows)
             out.append(rows.reshape(size, len(G), -1))
         return tuple(out)
 
     def hessian_flops(self, arrays: Arrays) -> float:
         return 1e8
+
+    def solve_flops(self, arrays: Arrays, columns: int) -> float:
+        return pass_flops(arrays.n_effects, columns)
+
+    def factor_size(self, arrays: Arrays) -> float:
+        return (arrays.n_effects - self.sizes[self.largest]) ** 2
 
 
 def plan(arrays: Arrays, levels: tuple[int, ...]) -> tuple[Arrays, Absorbed] | None:
@@ -219,8 +254,9 @@ def plan(arrays: Arrays, levels: tuple[int, ...]) -> tuple[Arrays, Absorbed] | N
             return None
     widths = np.array([term.structure.size for term in arrays.terms])
     largest = int(np.argmax(widths * levels))
+    # The dense columns are padded to fours, and the absorbed levels by at most a quarter.
     steps = [max(16, 1 << max(n.bit_length() - 3, 0)) if t == largest else 4 for t, n in enumerate(levels)]
-    sizes = tuple(-(-n // step) * step for n, step in zip(levels, steps, strict=True))
+    sizes = tuple(round_up(n, step) for n, step in zip(levels, steps, strict=True))
     columns = int(widths @ sizes) - sizes[largest]
     entries = max(len(arrays.y), sizes[largest] * columns) * columns
     if widths[largest] > 1 or columns > _MOST_COLUMNS or entries > _MOST_ENTRIES:

@@ -1,71 +1,149 @@
-"""What every engine provides."""
+"""What every engine provides: log|V| and forms in V⁻¹, for the covariance V of the data.
 
-from typing import Any, ClassVar
+The likelihood and the estimators are written in these terms alone. They ask an engine what it can do, never which it
+is. To follow `Engine.factor` down to a Cholesky factor, read `dense`, which factors V itself, and then `elimination`.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
-from vcjax.linalg.tools import Array
+from vcjax.errors import ModelError
+from vcjax.linalg import dense
+from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar
+from vcjax.status import Status
+
+Data = TypeVar("Data")  # the work that does not depend on θ
+Factor = TypeVar("Factor")  # the work that does
+
+Change = Literal["weights", "slopes", "kernel"]
+Traces = Float[Array, "directions directions"]
 
 
-class Engine:
+class Engine(ABC, Generic[Data, Factor]):
     """A pytree that holds a plan, made once on the host, and pure functions of the covariance blocks.
 
-    W = [X y] is given to `prepare` already centred and scaled. A `factor` carries no derivatives; the other methods
+    They are called in this order:
+
+        data = engine.prepare(arrays, W)                       once for a model
+        factor = engine.factor(data, cov, restricted)          once for each θ, under `stop_gradient`
+        engine.logdet(data, cov, factor), engine.gram(data, cov, factor), …
+
+    W = [X y] is given to `prepare` already centred and scaled. A factor carries no derivatives; the other methods
     take it together with the covariances at which it was made, and are differentiable in those and in the data.
+    A new engine defines the abstract methods. The defaults of the rest are those of an exact engine.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # as the user gives it and the report shows it
     moment_floor: ClassVar[float] = 1e-3  # the least share of its default that a variance starts from
+    affords_dense: ClassVar[bool] = False  # whether the plan made sure of room for matrices of rows × rows
+    solve_tolerance: ClassVar[float] = 0.0  # the relative error that a solve may have, beyond rounding
+    failure: ClassVar[Status] = Status.NOT_FINITE  # what it means if a solution is not finite
 
-    def prepare(self, arrays: Arrays, W: Array) -> Any:
+    # The algebra
+
+    @abstractmethod
+    def prepare(self, arrays: Arrays, W: RowColumns) -> Data:
         """The data: all the work that does not depend on θ."""
-        raise NotImplementedError
 
-    def factor(self, data: Any, cov: Covariances, restricted: bool) -> Any:
-        """Factor V, and solve for the columns of W."""
-        raise NotImplementedError
+    @abstractmethod
+    def factor(self, data: Data, cov: Covariances, restricted: bool) -> Factor:
+        """Factor V, and solve for the columns of W. If `restricted`, the engine may `shift` V."""
 
-    def logdet(self, data: Any, cov: Covariances, factor: Any) -> Array:
+    @abstractmethod
+    def logdet(self, data: Data, cov: Covariances, factor: Factor) -> Scalar:
         """log|V|."""
-        raise NotImplementedError
 
-    def gram(self, data: Any, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
+    @abstractmethod
+    def gram(
+        self, data: Data, cov: Covariances, factor: Factor, a: Combination | None = None, b: Combination | None = None
+    ) -> Gram:
         """(Wa)ᵀV⁻¹(Wb), with all of W for None. Derivatives cost in proportion to the columns, and less if a is b."""
-        raise NotImplementedError
 
-    def effects(self, data: Any, cov: Covariances, factor: Any, b: Array) -> tuple[Array, ...]:
-        """Cov(u)ZᵀV⁻¹Wb for each term, of shape (levels, k, columns of b)."""
-        raise NotImplementedError
+    @abstractmethod
+    def effects(self, data: Data, cov: Covariances, factor: Factor, b: Combination) -> tuple[LevelColumns, ...]:
+        """Cov(u)ZᵀV⁻¹Wb for each term. Where Wb = y − Xβ̂, these are the BLUPs."""
 
-    def effect_variances(self, data: Any, cov: Covariances, factor: Any) -> tuple[Array, ...]:
-        """Cov(u | y, β) within each level of each term, of shape (levels, k, k)."""
-        raise NotImplementedError
+    def effect_variances(self, data: Data, cov: Covariances, factor: Factor) -> tuple[LevelBlocks, ...]:
+        """Cov(u | y, β) within each level of each term."""
+        raise ModelError(f"The {self.name} engine gives no prediction error variances. They need an exact engine.")
 
-    def related_noise(self, data: Any, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Give each term's standard normal (levels, k, columns) the covariance A if A is held as a sparse inverse."""
-        return noise
-
-    def moment_residuals(self, data: Any, cov: Covariances) -> Covariances | None:
-        """Quadratic forms in y less their expectations, shaped as `cov`, if they are worth solving for a start."""
-        return None
-
-    def shift(self, factor: Any) -> Array:
+    def shift(self, factor: Factor) -> Scalar | float:
         """The multiple of XXᵀ that the factor added to V. It changes Cov(β) and nothing else under REML."""
         return 0.0
 
-    @property
-    def stochastic(self) -> bool:
-        """Whether log|V| is estimated from probes. Such an engine is an `Iterative`: see also `likelihood.noise`."""
-        return False
+    def related_noise(self, data: Data, cov: Covariances, noise: tuple[LevelColumns, ...]) -> tuple[LevelColumns, ...]:
+        """Give each term's standard normal noise the covariance A, if A is held as a sparse inverse."""
+        return noise
+
+    def moment_residuals(self, data: Data, cov: Covariances) -> Covariances | None:
+        """Quadratic forms in y less their expectations, shaped as `cov`, if they are worth solving for a start."""
+        return None
 
     @property
     def allows_zero_residual(self) -> bool:
+        """Whether R may be singular, so long as V is not."""
         return False
+
+    # The engine for a related problem
+
+    def after_change(self, arrays: Arrays, changed: Change) -> "Engine[Any, Any]":
+        """The engine for `arrays`, which differ from those of the plan in these values, and may be traced."""
+        return self
+
+    def at_origin(self, arrays: Arrays) -> "Engine[Data, Any]":
+        """An engine on the same data that is right to second order about G = 0, and may be cheaper there."""
+        return self
+
+    # Monte-Carlo error, which is zero on an exact engine
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether log|V| is estimated from probes. `likelihood.noise` then finds the error that this leaves."""
+        return False
+
+    def require_exact_likelihood(self, purpose: str, remedy: str) -> None:
+        """Raise a `ModelError`, worded with these, if log|V| is only an estimate."""
+        if self.stochastic:
+            raise ModelError(
+                f"{purpose} needs the exact likelihood, and the {self.name} engine only estimates it. {remedy}"
+            )
+
+    def restricted_logdet(self, data: Data, cov: Covariances, factor: Factor) -> Scalar:
+        """log|V| + log|XᵀV⁻¹X|, up to a constant: it is for its derivatives in `cov`."""
+        return self.logdet(data, cov, factor) + dense.invert(self.gram(data, cov, factor)[:-1, :-1])[1]
+
+    def trace_sketches(self, data: Data, directions: Covariances) -> tuple[Traces, Traces, Traces] | None:
+        """Rough tr(DE), tr(DNE) and tr(NDNE) for stacked directions D and E of V, where N projects X out.
+
+        They have exactly the right null spaces, which noise hides in traces from probes. None says that the
+        derivatives of `logdet` are exact, and so show the null spaces themselves.
+        """
+        return None
+
+    # Costs, all rough
+
+    @abstractmethod
+    def hessian_flops(self, arrays: Arrays) -> float:
+        """What one column of ∇²f costs, for choosing an algorithm."""
+
+    def solve_flops(self, arrays: Arrays, columns: int) -> float:
+        """What it costs to solve for this many columns with a factor at hand, and to form their Gram matrix."""
+        kernels = sum(term.size**2 for term in arrays.terms if term.kernel is not None)
+        return pass_flops(len(arrays.y) + arrays.n_effects, columns) + 4.0 * columns * kernels
+
+    def factor_size(self, arrays: Arrays) -> float:
+        """How many numbers a factor holds, apart from the solutions for W. Each member of a batch has its own."""
+        return arrays.n_effects
 
     @property
     def scatters(self) -> float:
-        """Roughly how many values one factorisation adds in scattered places, for choosing how to compile it."""
+        """How many values one factorisation adds in scattered places, for choosing how to compile it."""
         return 0
 
-    def hessian_flops(self, arrays: Arrays) -> float:
-        """Roughly what one column of ∇²f costs, for choosing an algorithm."""
-        raise NotImplementedError
+
+def pass_flops(length: int, columns: int) -> float:
+    """The cost of the Gram matrix of columns of this length, and of gathering and scattering their entries."""
+    return columns * length * (4.0 * columns + 500)

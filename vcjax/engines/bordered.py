@@ -1,36 +1,47 @@
 """Elimination with dense kernels, for models that have many more rows than kernel levels.
 
-The kernel terms' columns of Z join W while the other terms are eliminated. With S their block of the resulting
-cross-products and C = K ⊗ G, they are then absorbed through I + CS, which needs no inverse of the kernel.
+The kernel terms' columns of Z, the *border*, join W while the other terms are eliminated. That gives forms in V₀⁻¹, for
+the covariance V₀ without the kernels. With S = ZᵀV₀⁻¹Z on the border and C = K ⊗ G, Woodbury's identity then gives
+
+    log|V| = log|V₀| + log|I + CS|        V⁻¹ = V₀⁻¹ − V₀⁻¹Z (I + CS)⁻¹C ZᵀV₀⁻¹,
+
+which needs no inverse of the kernel. I + CS is not symmetric, so it is factored by LU.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
+from vcjax.engines import crossproducts, system
 from vcjax.engines.base import Engine
 from vcjax.engines.elimination import Elimination
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, between, combined, pytree
+from vcjax.linalg.tools import between, combined, pytree
+from vcjax.linalg.types import Array, Columns, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar
+
+_OnBorder = Float[Array, "border border"]
+_WithBorder = Float[Array, "border+columns border+columns"]
 
 
 class _Data(NamedTuple):
     terms: tuple[Term, ...]
-    inner: Any
+    inner: crossproducts.Data
 
 
 class _Factor(NamedTuple):
-    inner: Any
-    known: tuple[Array, Array]  # (I + CS)⁻¹ and log|I + CS|
+    inner: system.Factor | None
+    known: tuple[_OnBorder, Scalar]  # (I + CS)⁻¹ and log|I + CS|
 
 
 class _Absorbed(NamedTuple):
-    gram: Array  # of [Z W], before the kernels are absorbed
-    posterior: Array  # (I + CS)⁻¹C
-    logdet: Array
+    gram: _WithBorder  # of [Z W] in V₀⁻¹
+    posterior: _OnBorder  # (I + CS)⁻¹C, the covariance of the border's effects given y and β
+    logdet: Scalar
 
 
 def without_kernels(arrays: Arrays) -> Arrays:
@@ -38,57 +49,66 @@ def without_kernels(arrays: Arrays) -> Arrays:
 
 
 def _sparse(data: _Data, cov: Covariances) -> Covariances:
+    """Those of V₀."""
     return cov._replace(terms=tuple(G for term, G in zip(data.terms, cov.terms, strict=True) if term.kernel is None))
 
 
-def _interleave(data: _Data, sparse: Any, kernels: Any) -> tuple[Array, ...]:
+def _interleave(data: _Data, sparse: Iterable[Array], kernels: Callable[[Term, slice], Array]) -> tuple[Array, ...]:
     """Results in the order of the terms. `kernels(term, rows)` gives the result from a term's rows of the border."""
     out, start, sparse = [], 0, iter(sparse)
     for term in data.terms:
         if term.kernel is None:
             out.append(next(sparse))
         else:
-            out.append(kernels(term, slice(start, start := start + term.size * term.structure.size)))
+            stop = start + term.size * term.structure.size
+            out.append(kernels(term, slice(start, stop)))
+            start = stop
     return tuple(out)
 
 
 @pytree
-class Bordered(Engine):
+class Bordered(Engine[_Data, _Factor]):
     name = "elimination"
     inner: Elimination
 
-    def prepare(self, arrays: Arrays, W: Array) -> _Data:
+    def prepare(self, arrays: Arrays, W: RowColumns) -> _Data:
         columns = []
         for term in arrays.terms:
             if term.kernel is not None:
                 hits = term.index[:, :, None] == jnp.arange(term.size)
-                columns.append(jnp.sum(hits[..., None] * term.values[:, :, None, :], axis=1).reshape(len(W), -1))
+                Z = jnp.sum(hits[..., None] * term.values[:, :, None, :], axis=1)  # (rows, levels, k)
+                columns.append(Z.reshape(len(W), -1))
         W = jnp.concatenate([*columns, W], axis=1)
         return _Data(arrays.terms, self.inner.prepare(without_kernels(arrays), W))
 
-    def _system(self, data: _Data, cov: Covariances, inner: Any) -> tuple[Array, Array, Array]:
+    def _system(
+        self, data: _Data, cov: Covariances, inner: system.Factor | None
+    ) -> tuple[_WithBorder, _OnBorder, _OnBorder]:
+        """The Gram matrix of [Z W] in V₀⁻¹, C, and I + CS."""
         gram = self.inner.gram(data.inner, _sparse(data, cov), inner)
         pairs = zip(data.terms, cov.terms, strict=True)
         C = block_diag(*(jnp.kron(term.kernel, G) for term, G in pairs if term.kernel is not None))
         return gram, C, jnp.eye(len(C)) + C @ gram[: len(C), : len(C)]
 
     def _absorb(self, data: _Data, cov: Covariances, factor: _Factor) -> _Absorbed:
-        gram, C, system = self._system(data, cov, factor.inner)
-        inverse, logdet = dense.invert_known(system, factor.known)
+        gram, C, matrix = self._system(data, cov, factor.inner)
+        inverse, logdet = dense.invert_known(matrix, factor.known)
         return _Absorbed(gram, inverse @ C, logdet)
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
         inner = self.inner.factor(data.inner, _sparse(data, cov), restricted)
         return _Factor(inner, lapack.lu_inverse(self._system(data, cov, inner)[2]))
 
-    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
+    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Scalar:
         return self.inner.logdet(data.inner, _sparse(data, cov), factor.inner) + self._absorb(data, cov, factor).logdet
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
-        gram, C, system = self._system(data, cov, factor.inner)
-        inverse, r = dense.invert_known(system, factor.known)[0], len(C)
+    def gram(
+        self, data: _Data, cov: Covariances, factor: _Factor, a: Combination | None = None, b: Combination | None = None
+    ) -> Gram:
+        gram, C, matrix = self._system(data, cov, factor.inner)
+        inverse, r = dense.invert_known(matrix, factor.known)[0], len(C)
 
-        def solved(side: Array) -> tuple[Array, Array, Array]:
+        def solved(side: Combination | None) -> tuple[Columns, Columns, Columns]:
             """The border's totals B, t = (I + SC)⁻¹B and the effects u = Ct."""
             totals = combined(gram[:r, r:], side)
             return totals, inverse.T @ totals, inverse @ (C @ totals)
@@ -98,27 +118,29 @@ class Bordered(Engine):
         explained = B_a.T @ u_b + u_a.T @ (B_b - gram[:r, :r] @ u_b - t_b) + t_a.T @ (C @ t_b - u_b)
         return between(a, gram[r:, r:], b) - explained
 
-    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
+    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Combination) -> tuple[LevelColumns, ...]:
         gram, posterior, _ = self._absorb(data, cov, factor)
         u = posterior @ (gram[: len(posterior), len(posterior) :] @ b)
+        # The other terms' effects are those of what the border's effects leave, Wb − Zu.
         sparse = self.inner.effects(data.inner, _sparse(data, cov), factor.inner, jnp.concatenate([-u, b]))
         return _interleave(data, sparse, lambda term, rows: u[rows].reshape(term.size, term.structure.size, -1))
 
-    def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
+    def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[LevelBlocks, ...]:
         gram, posterior, _ = self._absorb(data, cov, factor)
         inner = data.inner, _sparse(data, cov), factor.inner
+        # By the law of total variance: that given the border's effects, plus what their own error passes on.
         slopes = self.inner.effects(*inner, jnp.eye(len(gram), len(posterior)))
         sparse = [
             own + jnp.einsum("lai,lbi->lab", slope @ posterior, slope)
             for own, slope in zip(self.inner.effect_variances(*inner), slopes, strict=True)
         ]
 
-        def own_blocks(term: Term, rows: slice) -> Array:
+        def own_blocks(term: Term, rows: slice) -> LevelBlocks:
             return jnp.einsum("lalb->lab", posterior[rows, rows].reshape((term.size, term.structure.size) * 2))
 
         return _interleave(data, sparse, own_blocks)
 
-    def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
+    def related_noise(self, data: _Data, cov: Covariances, noise: tuple[LevelColumns, ...]) -> tuple[LevelColumns, ...]:
         own = tuple(part for term, part in zip(data.terms, noise, strict=True) if term.kernel is None)
         drawn = iter(self.inner.related_noise(data.inner, _sparse(data, cov), own))
         return tuple(next(drawn) if term.kernel is None else part for term, part in zip(data.terms, noise, strict=True))
@@ -128,5 +150,13 @@ class Bordered(Engine):
         return float("inf")  # a solve for each column of the border
 
     def hessian_flops(self, arrays: Arrays) -> float:
-        border = sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
-        return self.inner.hessian_flops(without_kernels(arrays)) + 12.0 * border**3
+        return self.inner.hessian_flops(without_kernels(arrays)) + 12.0 * arrays.n_kernel_effects**3
+
+    def solve_flops(self, arrays: Arrays, columns: int) -> float:
+        kernels = sum(term.size**2 for term in arrays.terms if term.kernel is not None)
+        return self.inner.solve_flops(arrays, columns) + 4.0 * columns * kernels
+
+    def factor_size(self, arrays: Arrays) -> float:
+        # For each column of the border: its solution, and a column each of S and of the inverse.
+        border = arrays.n_kernel_effects
+        return self.inner.factor_size(without_kernels(arrays)) + border * (arrays.n_effects + border)

@@ -1,15 +1,23 @@
-"""The cross-products ZᵀR⁻¹Z, held as k × k blocks between the pairs of levels that meet in the data."""
+"""The cross-products ZᵀR⁻¹Z, held as k × k blocks between the pairs of levels that meet in the data.
 
+A term's *own* blocks are those on the diagonal, and a *link* holds those between two terms, or between distinct levels
+of one. A row may belong to several levels of a term, as with direct and maternal effects: these are its *parts*.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.covariance.residual import BlockDiagonal
 from vcjax.linalg.schedule import NOWHERE
-from vcjax.linalg.tools import Array, add_at, bucket, pad, product, pytree, static, sum_at, take, take_or_zero
+from vcjax.linalg.tools import add_at, bucket, pad, product, pytree, static, sum_at, take, take_or_zero
+from vcjax.linalg.types import Array, LevelBlocks, LevelColumns, RowColumns, Scalar, TermMatrix
 from vcjax.runtime import memory
 
 
@@ -19,29 +27,44 @@ class Link:
 
     s: int = static()
     t: int = static()
-    left: Array  # the level of s in each block
-    right: Array  # the level of t
+    left: Int[Array, " blocks"]  # the level of s in each block
+    right: Int[Array, " blocks"]  # the level of t
 
 
 @pytree
 class Pattern:
-    """Where the product of two rows, or of a row with itself, is added."""
+    """The block to which the product of two rows, or of a row with itself, is added."""
 
     links: tuple[Link, ...]
-    link_places: tuple[Array, ...]  # for each link, (pairs of rows, parts of s, parts of t)
-    own_places: tuple[Array, ...]  # the same for each term's diagonal blocks
+    link_places: tuple[Int[Array, "row_pairs parts_s parts_t"], ...]  # for each link
+    own_places: tuple[Int[Array, "row_pairs parts parts"], ...]  # for each term's diagonal blocks
 
 
 class Products(NamedTuple):
-    own: tuple[Array, ...]  # for each term, (levels, k, k)
-    linked: tuple[Array, ...]  # for each link, (blocks, k of s, k of t)
-    with_W: tuple[Array, ...]  # ZᵀR⁻¹W for each term, (levels, k, columns)
-    WW: Array  # WᵀR⁻¹W
-    totals: tuple[Array, ...]  # for each term, the diagonal of its own blocks' sum; not differentiated
+    """[Z W]ᵀR⁻¹[Z W]."""
+
+    own: tuple[LevelBlocks, ...]  # for each term
+    linked: tuple[Float[Array, "blocks k_s k_t"], ...]  # for each link
+    with_W: tuple[LevelColumns, ...]  # ZᵀR⁻¹W for each term
+    WW: Float[Array, "columns columns"]  # WᵀR⁻¹W
+    totals: tuple[Float[Array, " k"], ...]  # for each term, the diagonal of its own blocks' sum; not differentiated
 
 
-def _row_pairs(blocks: tuple[Array, ...], xp: Array) -> tuple[Array, Array]:
-    """Every ordered pair of rows in a block."""
+class Data(NamedTuple):
+    """With one residual variance the cross-products are formed once, at a variance of one.
+
+    Otherwise they change with θ, and W is kept to form them from.
+    """
+
+    arrays: Arrays
+    W: RowColumns | None
+    products: Products | None
+    logdet_R: Scalar | None
+    n_obs: Scalar
+
+
+def _row_pairs(blocks: tuple[Int[Array, "blocks size"], ...], xp: ModuleType) -> tuple[Int[Array, " row_pairs"], ...]:
+    """Every ordered pair of rows in a block of R. `xp` is NumPy or JAX's."""
     first = [xp.repeat(rows, rows.shape[1], axis=1).ravel() for rows in blocks]
     second = [xp.tile(rows, (1, rows.shape[1])).ravel() for rows in blocks]
     return xp.concatenate(first), xp.concatenate(second)
@@ -66,7 +89,7 @@ def find_pattern(arrays: Arrays, rows: int) -> tuple[Pattern, list[int]]:
     assert arrays.residual is not None
     terms, blocks = arrays.terms, arrays.residual.blocks
     first = second = [np.asarray(term.index) for term in terms]
-    real = np.arange(len(arrays.y)) < rows
+    real: Bool[Array, " row_pairs"] = np.arange(len(arrays.y)) < rows
     if blocks and terms:
         i, j = _row_pairs(blocks, np)
         real = (i < rows) & (j < rows)
@@ -78,7 +101,7 @@ def find_pattern(arrays: Arrays, rows: int) -> tuple[Pattern, list[int]]:
         a, b, used = np.broadcast_arrays(first[s][:, :, None], second[t][:, None, :], real[:, None, None])
         if s == t:
             own_places.append(np.where(used & (a == b), a, NOWHERE).astype(np.int32))
-            used = used & (a > b)
+            used = used & (a > b)  # what is left of the lower triangle
         if used.any():
             left, right, place = _distinct(a[used], b[used], (terms[s].size, terms[t].size))
             places = np.full(a.shape, NOWHERE, np.int32)
@@ -90,13 +113,17 @@ def find_pattern(arrays: Arrays, rows: int) -> tuple[Pattern, list[int]]:
     return Pattern(tuple(links), tuple(link_places), tuple(own_places)), counts
 
 
-def cross_products(pattern: Pattern, terms: tuple[Term, ...], precision: BlockDiagonal, W: Array) -> Products:
+def cross_products(pattern: Pattern, terms: tuple[Term, ...], precision: BlockDiagonal, W: RowColumns) -> Products:
+    """[Z W]ᵀR⁻¹[Z W], where `precision` is R⁻¹."""
     first = second = [term.values for term in terms]
     weight = jnp.concatenate([values.ravel() for values in precision.values])
     if precision.blocks:
-        first, second = ([take_or_zero(z, side) for z in first] for side in _row_pairs(precision.blocks, jnp))
+        i, j = _row_pairs(precision.blocks, jnp)
+        first, second = [take_or_zero(z, i) for z in first], [take_or_zero(z, j) for z in first]
 
-    def blocks(s: int, t: int, size: int, places: Array) -> Array:
+    def blocks(
+        s: int, t: int, size: int, places: Int[Array, "row_pairs parts_s parts_t"]
+    ) -> Float[Array, "size k_s k_t"]:
         left = first[s] * weight[:, None, None]
         return sum_at(size, places, left[:, :, None, :, None] * second[t][:, None, :, None, :])
 
@@ -114,8 +141,16 @@ def cross_products(pattern: Pattern, terms: tuple[Term, ...], precision: BlockDi
     )
 
 
-def multiply(links: tuple[Link, ...], products: Products, x: list[Array]) -> list[Array]:
-    """ZᵀR⁻¹Z x, with x and the result given term by term as (levels, k, columns)."""
+def prepare(pattern: Pattern, arrays: Arrays, W: RowColumns) -> Data:
+    assert arrays.residual is not None
+    if not arrays.residual.is_scalar:
+        return Data(arrays, W, None, None, arrays.n_obs)
+    precision, logdet = arrays.residual.inverse((1.0,), arrays.weights)
+    return Data(arrays, None, cross_products(pattern, arrays.terms, precision, W), logdet, arrays.n_obs)
+
+
+def multiply(links: tuple[Link, ...], products: Products, x: Sequence[LevelColumns]) -> list[LevelColumns]:
+    """ZᵀR⁻¹Z x, with x and the result given term by term."""
     out = [product(blocks, part) for blocks, part in zip(products.own, x, strict=True)]
     for link, blocks in zip(links, products.linked, strict=True):
         out[link.s] = add_at(out[link.s], link.left, product(blocks, take(x[link.t], link.right)))
@@ -123,25 +158,27 @@ def multiply(links: tuple[Link, ...], products: Products, x: list[Array]) -> lis
     return out
 
 
-def moment_residuals(links: tuple[Link, ...], products: Products, n_obs: Array, cov: Covariances) -> Covariances:
+def moment_residuals(links: tuple[Link, ...], products: Products, n_obs: Scalar, cov: Covariances) -> Covariances:
     """The squares of each term's level means, and of the rows, less what `cov` predicts for them.
 
     These are the equations of the unweighted-means analysis, ignoring the degrees of freedom of the fixed effects.
     """
 
-    def through(blocks: Array, weights: Array, G: Array) -> Array:
+    def through(blocks: Float[Array, "blocks k k_t"], weights: Float[Array, " blocks"], G: TermMatrix) -> TermMatrix:
         """Σ weight · block G blockᵀ, with the sum over blocks kept free of G."""
         flat = blocks.reshape(len(blocks), -1)
-        return jnp.einsum("abcd,bd->ac", ((flat * weights[:, None]).T @ flat).reshape(blocks.shape[1:] * 2), G)
+        squares = ((flat * weights[:, None]).T @ flat).reshape(blocks.shape[1:] * 2)
+        return jnp.einsum("abcd,bd->ac", squares, G)
 
     variance, weights, out = cov.residual[0], [], []
     rows = products.WW[-1, -1] - (n_obs - len(products.WW) + 1) * variance
     for own, with_W, G in zip(products.own, products.with_W, cov.terms, strict=True):
         diagonal, totals = jnp.diagonal(own, axis1=1, axis2=2), with_W[..., -1]
-        weights.append(weight := 1 / (1 + n_obs * jnp.mean(diagonal / jnp.sum(diagonal, axis=0), axis=1)) ** 2)
-        out.append(
-            (totals * weight[:, None]).T @ totals - through(own, weight, G) - variance * jnp.tensordot(weight, own, 1)
-        )
+        records = n_obs * jnp.mean(diagonal / jnp.sum(diagonal, axis=0), axis=1)  # in each level, in effect
+        weight = 1 / (1 + records) ** 2  # turns a squared total into a squared mean, and is finite for an empty level
+        weights.append(weight)
+        observed = (totals * weight[:, None]).T @ totals
+        out.append(observed - through(own, weight, G) - variance * jnp.tensordot(weight, own, 1))
         rows -= jnp.sum(jnp.sum(own, axis=0) * G)
     for link, blocks in zip(links, products.linked, strict=True):
         out[link.s] -= through(blocks, take(weights[link.s], link.left), cov.terms[link.t])

@@ -1,4 +1,8 @@
-"""The dense engine: one Cholesky factor of V itself. For several kernels, or any list of matrices."""
+"""The dense engine: one Cholesky factor of V itself. For several kernels, or any list of matrices.
+
+With V = LLᵀ, log|V| = 2 Σ log Lᵢᵢ, and V⁻¹W takes two triangular solves. The derivatives of forms in V⁻¹ need only
+products with V's tangent, and `_times` gives those term by term without forming a matrix.
+"""
 
 from typing import NamedTuple
 
@@ -6,29 +10,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.engines.base import Engine
 from vcjax.linalg import dense, implicit, lapack
-from vcjax.linalg.tools import Array, product, pytree, static, take
+from vcjax.linalg.tools import is_traced, product, pytree, static, take
+from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar
 
 _MOMENTS_FROM = 1_500  # rows from which the iteration that a moment start saves repays compiling it
-_PROBES = 31
+_PROBES = 31  # with y, 32 columns
 
 
 class _Data(NamedTuple):
     arrays: Arrays  # with zero values in the absent rows
-    W: Array
-    related: tuple[tuple[Array, ...] | None, ...]  # each kernel between rows, for each pair of parts
+    W: RowColumns
+    related: tuple[
+        tuple[Float[Array, "rows rows"], ...] | None, ...
+    ]  # each kernel between rows, for each pair of parts
 
 
 class _Factor(NamedTuple):
-    lower: Array
-    shift: Array
-    solved: Array  # V⁻¹W
+    lower: Float[Array, "rows rows"]  # L
+    shift: Scalar
+    solved: RowColumns  # V⁻¹W
 
 
-def _times(parameters: tuple[Arrays, Array, Covariances, Array], x: Array) -> Array:
+def _times(parameters: tuple[Arrays, Float[Array, "rows p"], Covariances, Scalar | float], x: RowColumns) -> RowColumns:
+    """(V + shift · XXᵀ)x."""
     arrays, X, cov, shift = parameters
     out = shift * (X @ (X.T @ x))
     for term, G in zip(arrays.terms, cov.terms, strict=True):
@@ -40,10 +49,11 @@ _OPERATOR = implicit.Operator(_times, lapack.cho_solve)
 
 
 def _parts(term: Term) -> list[tuple[int, int]]:
+    """Each pair of the levels that one row may have in the term."""
     return [(p, q) for p in range(term.index.shape[1]) for q in range(term.index.shape[1])]
 
 
-def _matrix(data: _Data, cov: Covariances, shift: Array) -> Array:
+def _matrix(data: _Data, cov: Covariances, shift: Scalar) -> Float[Array, "rows rows"]:
     """V + shift · XXᵀ."""
     arrays, X = data.arrays, data.W[:, :-1]
     V = product(shift * X, X.T)
@@ -54,7 +64,7 @@ def _matrix(data: _Data, cov: Covariances, shift: Array) -> Array:
     return V if arrays.residual is None else arrays.residual.matrix(cov.residual, arrays.weights).add_to(V)
 
 
-def _typical_variance(arrays: Arrays, cov: Covariances) -> Array:
+def _typical_variance(arrays: Arrays, cov: Covariances) -> Scalar:
     """Of a row's random effects."""
     total = jnp.zeros(())
     for term, G in zip(arrays.terms, cov.terms, strict=True):
@@ -64,18 +74,21 @@ def _typical_variance(arrays: Arrays, cov: Covariances) -> Array:
 
 
 @pytree
-class Dense(Engine):
+class Dense(Engine[_Data, _Factor]):
     name = "dense"
+    affords_dense = True
     # A kernel's few large eigenvalues can both pull the moments below zero and make a local maximum there.
     moment_floor = 0.25
     aligned: tuple[bool, ...] = static()  # for each term, whether its levels are the rows, in order
 
-    def prepare(self, arrays: Arrays, W: Array) -> _Data:
+    def prepare(self, arrays: Arrays, W: RowColumns) -> _Data:
         present = arrays.weights > 0
 
-        def between_rows(term: Term, aligned: bool) -> tuple[Array, ...] | None:
-            if term.kernel is None or aligned:
-                return None if term.kernel is None else (term.kernel,)
+        def between_rows(term: Term, aligned: bool) -> tuple[Float[Array, "rows rows"], ...] | None:
+            if term.kernel is None:
+                return None
+            if aligned:
+                return (term.kernel,)
             return tuple(take(term.kernel, term.index[:, p])[:, term.index[:, q]] for p, q in _parts(term))
 
         related = tuple(map(between_rows, arrays.terms, self.aligned))
@@ -86,54 +99,63 @@ class Dense(Engine):
         shifts = restricted and data.arrays.residual is not None
         shift = _typical_variance(data.arrays, cov) if shifts else jnp.zeros(())
         V = _matrix(data, cov, shift)
-        lower = lapack.cholesky(V.T)  # which is how LAPACK stores it
+        lower = lapack.cholesky(V.T)  # transposed is how LAPACK stores it, which saves a copy
         # A matrix that is singular to rounding can still give a factor.
         sound = jnp.all(jnp.diag(lower) ** 2 > 100 * jnp.finfo(V.dtype).eps * jnp.diag(V))
         return _Factor(lower, shift, jnp.where(sound, lapack.cho_solve(lower, data.W), jnp.nan))
 
-    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Array:
+    def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Scalar:
         return dense.logdet(_matrix(data, cov, factor.shift), factor.lower)
 
     def _solved(self, data: _Data, cov: Covariances, factor: _Factor) -> implicit.Solved:
         parameters = data.arrays, data.W[:, :-1], cov, factor.shift
         return implicit.Solved(_OPERATOR, parameters, factor.lower, data.W, factor.solved)
 
-    def gram(self, data: _Data, cov: Covariances, factor: _Factor, a: Array = None, b: Array = None) -> Array:
+    def gram(
+        self, data: _Data, cov: Covariances, factor: _Factor, a: Combination | None = None, b: Combination | None = None
+    ) -> Gram:
         return self._solved(data, cov, factor).gram(a, b)
 
-    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Array) -> tuple[Array, ...]:
+    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Combination) -> tuple[LevelColumns, ...]:
         x = self._solved(data, cov, factor).solution(b)
         return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
-    def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[Array, ...]:
+    def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[LevelBlocks, ...]:
         V = _matrix(data, cov, factor.shift)
-        inverse, out = dense.inverse(V, lax.stop_gradient(factor.lower)), []
+        inverse = dense.inverse(V, lax.stop_gradient(factor.lower))
+        out = []
         for term, G in zip(data.arrays.terms, cov.terms, strict=True):
-            with_rows = term.effects(G, jnp.eye(len(V)))
+            with_rows = term.effects(G, jnp.eye(len(V)))  # Cov(u, y)
             prior = G if term.kernel is None else jnp.diag(term.kernel)[:, None, None] * G
             out.append(prior - jnp.einsum("lai,lbi->lab", with_rows @ inverse, with_rows))
         return tuple(out)
 
     def moment_residuals(self, data: _Data, cov: Covariances) -> Covariances | None:
-        """Those of Haseman–Elston regression, yᵀMVᵢMy − tr(MVᵢMV), with M for least squares and traces from probes."""
+        """Those of the regression of Haseman and Elston (1972): yᵀMVᵢMy − tr(MVᵢMV).
+
+        M takes the least-squares fit out, and the traces are estimated from probes of random signs.
+        """
         arrays, X = data.arrays, data.W[:, :-1]
         if arrays.residual is None or len(X) < _MOMENTS_FROM:
             return None
         weights, weighted = arrays.weights[:, None], arrays.weights[:, None] * X
         inverse = dense.invert(X.T @ weighted)[0]
 
-        def times(cov: Covariances, x: Array) -> Array:
+        def times(cov: Covariances, x: RowColumns) -> RowColumns:
             return _times((arrays, X[:, :0], cov, 0.0), x)
 
-        def project(weighted_x: Array) -> Array:
+        def project(weighted_x: RowColumns) -> RowColumns:
             return weighted_x - weighted @ (inverse @ (X.T @ weighted_x))
 
         signs = 2 * np.random.default_rng(0).integers(2, size=(len(X), _PROBES), dtype=np.int8) - 1
-        columns = project(jnp.concatenate([weights * data.W[:, -1:], jnp.sqrt(weights / _PROBES) * signs], axis=1))
-        moved, pull_back = jax.vjp(lambda cov: times(cov, columns), cov)
-        return pull_back(jnp.concatenate([columns[:, :1], -project(weights * moved[:, 1:])], axis=1))[0]
+        probes = jnp.sqrt(weights / _PROBES) * signs
+        columns = project(jnp.concatenate([weights * data.W[:, -1:], probes], axis=1))  # [My Mz]
+        # V is linear in `cov`, so the gradient of aᵀVb holds aᵀVᵢb for every i.
+        images, gradient = jax.vjp(lambda cov: times(cov, columns), cov)
+        partners = jnp.concatenate([columns[:, :1], -project(weights * images[:, 1:])], axis=1)  # [My −MVMz]
+        return gradient(partners)[0]
 
-    def shift(self, factor: _Factor) -> Array:
+    def shift(self, factor: _Factor) -> Scalar:
         return factor.shift
 
     @property
@@ -142,3 +164,13 @@ class Dense(Engine):
 
     def hessian_flops(self, arrays: Arrays) -> float:
         return 4.0 * len(arrays.y) ** 3
+
+    def factor_size(self, arrays: Arrays) -> float:
+        return len(arrays.y) ** 2
+
+
+def plan(arrays: Arrays) -> Dense:
+    """For terms whose relationships, if they have any, are matrices."""
+    rows = np.arange(len(arrays.y))[:, None]
+    aligned = (t.size == len(rows) and not is_traced(t.index) and np.array_equal(t.index, rows) for t in arrays.terms)
+    return Dense(tuple(aligned))

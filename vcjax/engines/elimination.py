@@ -1,55 +1,52 @@
-"""The elimination engine: sparse mixed model equations, for grouping factors, pedigrees and sparse inverses."""
+"""The elimination engine: sparse mixed model equations, for grouping factors, pedigrees and sparse inverses.
 
-from typing import NamedTuple
+`crossproducts` forms [Z W]ᵀR⁻¹[Z W]. At each θ, `system` scales it into the matrix N, and `linalg.sparse` finds N's
+Cholesky factor in the order that `plan` chose. With one residual variance σ², the equations are written for V/σ², so
+that the cross-products are formed only once.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.sparse import coo_array
+from jaxtyping import Int
 
 from vcjax.covariance.arrays import Arrays, Covariances
-from vcjax.engines.base import Engine
-from vcjax.engines.crossproducts import Pattern, Products, cross_products, find_pattern, moment_residuals
+from vcjax.engines import crossproducts
+from vcjax.engines.base import Engine, pass_flops
+from vcjax.engines.crossproducts import Data, Pattern, Products, cross_products, find_pattern, moment_residuals
+from vcjax.engines.origin import Origin
 from vcjax.engines.system import Factor, Root, System, find_root, join
 from vcjax.linalg import blocks, ordering, schedule, sparse
-from vcjax.linalg.tools import Array, between, product, pytree
+from vcjax.linalg.tools import between, product, pytree
+from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar
 
 _MOMENTS_FROM = 20_000  # rows from which the iterations that a moment start saves repay compiling it
 
 
-class _Data(NamedTuple):
-    arrays: Arrays
-    W: Array | None
-    # With one residual variance the cross-products are formed once, at a variance of one. Otherwise these are None.
-    products: Products | None
-    logdet_R: Array | None
-    n_obs: Array
-
-
 @pytree
-class Elimination(Engine):
+class Elimination(Engine[Data, Factor | None]):
+    """Its factor is None for a model without random terms."""
+
     name = "elimination"
     pattern: Pattern
     schedule: schedule.Schedule | None  # None without random terms, or with one whose levels are independent
 
-    def prepare(self, arrays: Arrays, W: Array) -> _Data:
-        assert arrays.residual is not None
-        if not arrays.residual.is_scalar:
-            return _Data(arrays, W, None, None, arrays.n_obs)
-        precision, logdet = arrays.residual.inverse((1.0,), arrays.weights)
-        return _Data(arrays, None, cross_products(self.pattern, arrays.terms, precision, W), logdet, arrays.n_obs)
+    def prepare(self, arrays: Arrays, W: RowColumns) -> Data:
+        return crossproducts.prepare(self.pattern, arrays, W)
 
-    def _products(self, data: _Data, cov: Covariances) -> tuple[Products, Array, Array]:
+    def _products(self, data: Data, cov: Covariances) -> tuple[Products, Scalar | float, Scalar]:
         """The cross-products at R/σ², the σ² that was taken out, and log|R|."""
-        if data.products is not None:
+        if data.products is not None and data.logdet_R is not None:
             return data.products, cov.residual[0], data.logdet_R + data.n_obs * jnp.log(cov.residual[0])
-        assert data.arrays.residual is not None
+        assert data.arrays.residual is not None and data.W is not None
         precision, logdet = data.arrays.residual.inverse(cov.residual, data.arrays.weights)
         return cross_products(self.pattern, data.arrays.terms, precision, data.W), 1.0, logdet
 
     def _system(
-        self, data: _Data, cov: Covariances, roots: tuple[Root, ...], products: Products, scale: Array
+        self, data: Data, cov: Covariances, roots: tuple[Root, ...], products: Products, scale: Scalar | float
     ) -> System:
         ratios = [G / scale for G in cov.terms]
         # GΛ⁻ᵀ, written so that its value is exactly Λ.
@@ -57,61 +54,86 @@ class Elimination(Engine):
         precisions = tuple(term.precision for term in data.arrays.terms)
         return System(self.pattern.links, products, precisions, tuple(root.value.T for root in roots), tuple(right))
 
-    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> Factor | None:
+    def factor(self, data: Data, cov: Covariances, restricted: bool) -> Factor | None:
         if not cov.terms:
             return None
         products, scale, _ = self._products(data, cov)
         roots = tuple(find_root(G / scale, totals) for G, totals in zip(cov.terms, products.totals, strict=True))
         return self._system(data, cov, roots, products, scale).factorise(self.schedule, roots)
 
-    def logdet(self, data: _Data, cov: Covariances, factor: Factor | None) -> Array:
+    def logdet(self, data: Data, cov: Covariances, factor: Factor | None) -> Scalar:
         products, scale, total = self._products(data, cov)
         if factor is None:
             return total
-        total += sum(t.structure.size * t.precision.logdet for t in data.arrays.terms if t.precision is not None)
+        total += data.arrays.logdet_A
         return total + self._system(data, cov, factor.roots, products, scale).logdet(factor)
 
-    def gram(self, data: _Data, cov: Covariances, factor: Factor | None, a: Array = None, b: Array = None) -> Array:
+    def gram(
+        self,
+        data: Data,
+        cov: Covariances,
+        factor: Factor | None,
+        a: Combination | None = None,
+        b: Combination | None = None,
+    ) -> Gram:
         products, scale, _ = self._products(data, cov)
         if factor is None:
             return between(a, products.WW, b) / scale
         return self._system(data, cov, factor.roots, products, scale).gram(factor, a, b) / scale
 
-    def effects(self, data: _Data, cov: Covariances, factor: Factor | None, b: Array) -> tuple[Array, ...]:
+    def effects(self, data: Data, cov: Covariances, factor: Factor | None, b: Combination) -> tuple[LevelColumns, ...]:
         if factor is None:
             return ()
         system = self._system(data, cov, factor.roots, *self._products(data, cov)[:2])
-        # The floor under Λ leaves specks of about 1e-32 where a variance is zero.
+        effects = system.effects(system.solution(factor, b))
+        # The floor under Λ leaves specks of about 1e-32 where a variance is zero. Their derivatives are right.
         return tuple(
             jnp.where(jnp.diag(G)[:, None] == 0, u - lax.stop_gradient(u), u)
-            for G, u in zip(cov.terms, system.effects(system.solution(factor, b)), strict=True)
+            for G, u in zip(cov.terms, effects, strict=True)
         )
 
-    def effect_variances(self, data: _Data, cov: Covariances, factor: Factor | None) -> tuple[Array, ...]:
+    def effect_variances(self, data: Data, cov: Covariances, factor: Factor | None) -> tuple[LevelBlocks, ...]:
         if factor is None:
             return ()
         products, scale, _ = self._products(data, cov)
 
-        def logdet(own: tuple[Array, ...]) -> Array:  # its gradient in M is G(Q + MG)⁻¹
+        # The gradient of log|Q + MG| in M is G(Q + MG)⁻¹, so the sparse inverse gives just the blocks that are wanted.
+        def logdet(own: tuple[LevelBlocks, ...]) -> Scalar:
             return self._system(data, cov, factor.roots, products._replace(own=own), scale).logdet(factor)
 
         return tuple(scale * (part + part.mT) / 2 for part in jax.grad(logdet)(products.own))
 
-    def related_noise(self, data: _Data, cov: Covariances, noise: tuple[Array, ...]) -> tuple[Array, ...]:
+    def related_noise(self, data: Data, cov: Covariances, noise: tuple[LevelColumns, ...]) -> tuple[LevelColumns, ...]:
         if all(term.precision is None for term in data.arrays.terms):
             return noise
-        data, cov = lax.stop_gradient((data, cov._replace(terms=tuple(map(jnp.zeros_like, cov.terms)))))
-        factor = self.factor(data, cov, True)  # of Q itself
-        assert factor is not None
+        origin = cov._replace(terms=tuple(map(jnp.zeros_like, cov.terms)))
+        data, cov = lax.stop_gradient((data, origin))
+        factor = self.factor(data, cov, True)  # at G = 0, N is A⁻¹ itself
+        assert factor is not None and isinstance(factor.inner, sparse.Factor)
         system = self._system(data, cov, factor.roots, *self._products(data, cov)[:2])
-        return tuple(system.split(sparse.draw(factor.inner, join(list(noise)))))
+        return tuple(system.split(sparse.draw(factor.inner, join(noise))))
 
-    def moment_residuals(self, data: _Data, cov: Covariances) -> Covariances | None:
+    def moment_residuals(self, data: Data, cov: Covariances) -> Covariances | None:
         terms = data.arrays.terms
         plain = all(term.precision is None and term.structure.size <= 8 for term in terms)
         if data.products is None or not terms or not plain or len(data.arrays.y) < _MOMENTS_FROM:
             return None
         return moment_residuals(self.pattern.links, data.products, data.n_obs, cov)
+
+    def at_origin(self, arrays: Arrays) -> Engine[Data, Any]:
+        assert arrays.residual is not None
+        independent = all(term.precision is None for term in arrays.terms)
+        return Origin(self.pattern) if independent and arrays.residual.is_scalar else self
+
+    def solve_flops(self, arrays: Arrays, columns: int) -> float:
+        assert arrays.residual is not None
+        rows = 0 if arrays.residual.is_scalar else len(arrays.y)  # visited only if the cross-products change with θ
+        return pass_flops(rows + arrays.n_effects, columns)
+
+    def factor_size(self, arrays: Arrays) -> float:
+        if self.schedule is None:
+            return sum(term.size * term.structure.size**2 for term in arrays.terms)
+        return self.schedule.n_slots + len(self.schedule.core) ** 2
 
     @property
     def scatters(self) -> float:
@@ -131,7 +153,10 @@ def _coordinates(arrays: Arrays, pattern: Pattern, counts: list[int]) -> tuple[n
     starts = np.cumsum([0] + [term.size * k for term, k in zip(arrays.terms, sizes, strict=True)])
     rows, columns = [], []
 
-    def add(s: int, t: int, left: np.ndarray, right: np.ndarray, cells: tuple[np.ndarray, ...]) -> np.ndarray:
+    def add(
+        s: int, t: int, left: Int[Array, " blocks"], right: Int[Array, " blocks"], cells: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """These cells of the blocks between the levels `left` of term s and `right` of term t."""
         rows.append(((starts[s] + left * sizes[s])[:, None] + cells[0]).astype(np.int32))
         columns.append(((starts[t] + right * sizes[t])[:, None] + cells[1]).astype(np.int32))
         return rows[-1]
@@ -142,7 +167,8 @@ def _coordinates(arrays: Arrays, pattern: Pattern, counts: list[int]) -> tuple[n
             add(t, t, term.precision.row, term.precision.column, np.diag_indices(sizes[t]))
     for link, count in zip(pattern.links, counts, strict=True):
         cells = np.indices((sizes[link.s], sizes[link.t])).reshape(2, -1)
-        add(link.s, link.t, link.left, link.right, tuple(cells))[count:] = -1
+        added = add(link.s, link.t, link.left, link.right, tuple(cells))
+        added[count:] = -1
     return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
 
 
@@ -151,7 +177,8 @@ def plan(arrays: Arrays, rows: int) -> Elimination:
     pattern, counts = find_pattern(arrays, rows)
     tiny = all(term.precision is None and term.structure.size <= blocks.LARGEST for term in arrays.terms)
     if len(arrays.terms) <= 1 and tiny and not pattern.links:
-        return Elimination(pattern, None)
+        return Elimination(pattern, None)  # N is block diagonal
+    # The graph has a node for each level, and an edge where the data or a sparse inverse links two.
     levels = [term.size for term in arrays.terms]
     first = np.cumsum([0, *levels], dtype=np.int32)
     edges = [np.zeros((2, 0), np.int32)]
@@ -160,8 +187,7 @@ def plan(arrays: Arrays, rows: int) -> Elimination:
     for start, term in zip(first, arrays.terms, strict=False):
         if (q := term.precision) is not None:
             edges.append(start + np.stack([q.row, q.column])[:, q.row != q.column])
-    i, j = np.concatenate(edges, axis=1)
-    graph = coo_array((np.ones(2 * len(i), np.float32), (np.r_[i, j], np.r_[j, i])), shape=(first[-1],) * 2).tocsr()
     sizes = np.repeat([term.structure.size for term in arrays.terms], levels)
-    rounds, core = ordering.find_rounds(graph, sizes, np.repeat(np.arange(len(levels)), levels))
+    term_of_node = np.repeat(np.arange(len(levels)), levels)
+    rounds, core = ordering.find_rounds(np.concatenate(edges, axis=1), sizes, term_of_node)
     return Elimination(pattern, schedule.build(rounds, core, sizes, *_coordinates(arrays, pattern, counts)))

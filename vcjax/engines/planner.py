@@ -1,21 +1,23 @@
-"""Chooses an engine from the model's structure and plans for it, once, on the host."""
+"""Chooses an engine from the model's structure and plans for it, once, on the host.
+
+The spectral and iterative engines, and the genotypes' code, are imported only for a model that needs them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.roots import MarkerRoot
-from vcjax.engines import elimination, spectral
+from vcjax.engines import dense, elimination
 from vcjax.engines.base import Engine
 from vcjax.engines.bordered import Bordered, without_kernels
-from vcjax.engines.dense import Dense
-from vcjax.engines.iterative import plan as iterative
+from vcjax.engines.settings import Settings
 from vcjax.errors import ModelError, OptionError, TooLargeError
-from vcjax.genetics.genotypes import dense_matrix
 from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Array
 from vcjax.runtime import memory
 
 ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
@@ -24,26 +26,28 @@ ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
 def _with_dense_markers(term: Term) -> Term:
     if not isinstance(root := term.kernel, MarkerRoot):
         return term
-    return replace(term, kernel=dense_matrix(root.packed, root.mean, root.scale, root.size))
+    from vcjax.genetics.genotypes import dense_matrix
+
+    packed, mean, scale = map(np.asarray, (root.packed, root.mean, root.scale))
+    return replace(term, kernel=dense_matrix(packed, mean, scale, root.size))
 
 
 def _with_dense_relationship(term: Term) -> Term:
     if (q := term.precision) is None:
         return _with_dense_markers(term)
-    lower = sparse.coo_array((q.value, (q.row, q.column)), shape=(term.size,) * 2).toarray()
+    lower = np.zeros((term.size, term.size))
+    np.add.at(lower, (q.row, q.column), q.value)
     return replace(term, kernel=np.linalg.inv(lower + np.tril(lower, -1).T), precision=None)
 
 
-def _border(arrays: Arrays) -> int:
-    return sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
-
-
 def _choose(arrays: Arrays) -> str:
-    n, border = len(arrays.y), _border(arrays)
+    n, border = len(arrays.y), arrays.n_kernel_effects
     if arrays.residual is None or is_traced([term.index for term in arrays.terms]):
         return "dense"
     if not border:
         return "elimination"
+    from vcjax.engines import spectral
+
     # An iteration costs about n³ when dense, and 2.5³ times the border's cube with a border.
     if spectral.obstacle(arrays) is None and n <= 2.5 * border:
         return "spectral"
@@ -51,10 +55,15 @@ def _choose(arrays: Arrays) -> str:
     return "dense" if largest <= 2.5 * border else "elimination"
 
 
-def dense_engine(arrays: Arrays) -> Dense:
-    rows = np.arange(len(arrays.y))[:, None]
-    aligned = (t.size == len(rows) and not is_traced(t.index) and np.array_equal(t.index, rows) for t in arrays.terms)
-    return Dense(tuple(aligned))
+def dense_engine(arrays: Arrays) -> Engine:
+    """The dense engine, for arrays that it or the spectral engine has planned."""
+    return dense.plan(arrays)
+
+
+def add_matrices(arrays: Arrays, matrices: Sequence[Float[Array, "rows rows"]]) -> tuple[Arrays, Engine]:
+    """A model that is a list of matrices with these added to the list, and its engine. All may be traced."""
+    terms = (*arrays.terms, *(replace(arrays.terms[0], kernel=matrix) for matrix in matrices))
+    return replace(arrays, terms=terms), dense.Dense(aligned=(True,) * len(terms))
 
 
 def _plan_dense(arrays: Arrays) -> tuple[Arrays, Engine]:
@@ -65,7 +74,7 @@ def _plan_dense(arrays: Arrays) -> tuple[Arrays, Engine]:
         "Grouping factors, pedigrees and sparse inverses need far less with engine='elimination'.",
     )
     arrays = replace(arrays, terms=tuple(map(_with_dense_relationship, arrays.terms)))
-    return arrays, dense_engine(arrays)
+    return arrays, dense.plan(arrays)
 
 
 def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Engine]:
@@ -73,7 +82,7 @@ def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Eng
         raise ModelError("The elimination engine needs a residual term. Use engine='dense'.")
     if is_traced([term.index for term in arrays.terms]):
         raise ModelError("The elimination engine plans from the groups, so they cannot be traced values.")
-    rows, border = len(arrays.y), _border(arrays)
+    rows, border = len(arrays.y), arrays.n_kernel_effects
     sizes = [term.size * term.structure.size for term in arrays.terms]
     columns = arrays.X.shape[1] + 1 + border
     try:
@@ -93,19 +102,19 @@ def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Eng
 def _plan_exact(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool) -> tuple[Arrays, Engine]:
     if engine == "elimination":
         return _plan_elimination(arrays, names)
-    arrays, dense = _plan_dense(arrays)
+    arrays, on_dense = _plan_dense(arrays)
     if engine == "dense":
-        return arrays, dense
+        return arrays, on_dense
+    from vcjax.engines import spectral
+
     if (why := spectral.obstacle(arrays)) is None:
         return arrays, spectral.plan(arrays, one_fit)
-    if is_traced(arrays.terms, arrays.weights):  # see `spectral`
-        return arrays, dense
+    if is_traced(arrays.terms, arrays.weights):  # the reduction is never differentiated
+        return arrays, on_dense
     raise ModelError(f"The spectral engine does not apply: {why}. Use engine='auto'.")
 
 
-def plan(
-    arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool, settings: iterative.Settings
-) -> tuple[Arrays, Engine]:
+def plan(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool, settings: Settings) -> tuple[Arrays, Engine]:
     """The engine, and the arrays as it needs them. `names` are the terms', for messages.
 
     `one_fit` says that the plan will serve a single fit, so that a cheaper plan with dearer steps may be best.
@@ -115,13 +124,17 @@ def plan(
     settings.check()
     if engine not in ("auto", "iterative") and (settings.devices or settings.probes):
         raise OptionError(f"devices and probes are for the iterative engine, not for the {engine} one.")
-    if engine == "iterative" or settings.devices:
-        return iterative.plan(arrays, settings)
-    try:
-        return _plan_exact(arrays, _choose(arrays) if engine == "auto" else engine, names, one_fit)
-    except TooLargeError as error:
+    too_large = None
+    if engine != "iterative" and not settings.devices:
+        try:
+            return _plan_exact(arrays, _choose(arrays) if engine == "auto" else engine, names, one_fit)
+        except TooLargeError as error:
+            too_large = str(error)
+    from vcjax.engines.iterative import plan as iterative
+
+    if too_large is not None:
         if (why := iterative.obstacle(arrays)) is not None:
-            raise TooLargeError(f"{error} The iterative engine does not apply: {why}.") from None
+            raise TooLargeError(f"{too_large} The iterative engine does not apply: {why}.")
         if engine != "auto":
-            raise TooLargeError(f"{error} engine='iterative' needs far less.") from None
+            raise TooLargeError(f"{too_large} engine='iterative' needs far less.")
     return iterative.plan(arrays, settings)

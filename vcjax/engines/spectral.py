@@ -1,36 +1,49 @@
 """The spectral engine: one kernel and a residual, for one trait or for several on complete records.
 
-With the records scaled to equal weight, V = K ⊗ G + I ⊗ R. K is reduced once, on the host, and every later step is
+With the records scaled to equal weight, V = K ⊗ G + I ⊗ R. If K = UDUᵀ, then rotating the records by Uᵀ leaves
+independent blocks dᵢG + R, as in EMMA (Kang and others, 2008). K is reduced once, on the host, and every later step is
 linear in the number of records. The reduction is never differentiated: a model whose kernel, weights or slopes are
 being differentiated uses the dense engine, for which a new kernel is also far cheaper.
 """
 
+from abc import abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
-from vcjax.engines.base import Engine
+from vcjax.engines.base import Change, Engine, Factor, pass_flops
 from vcjax.engines.dense import Dense
+from vcjax.engines.dense import plan as plan_dense
 from vcjax.errors import ModelError
 from vcjax.linalg import dense, implicit, reduction, tridiagonal
 from vcjax.linalg.rules import attach
-from vcjax.linalg.tools import Array, combined, is_traced, product, pytree, static
+from vcjax.linalg.tools import combined, is_traced, product, pytree, static
+from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar
 
 _BAND_FROM = 1_200  # records from which one fit of one trait is sooner done without the eigenvectors
 
 
+_Rotated = Float[Array, "blocks b columns"]  # columns after the rotation, in blocks of b rows
+
+
 class _Data(NamedTuple):
     arrays: Arrays
-    W: Array
-    rotated: Array  # (blocks, rows of a block, columns of W)
+    W: RowColumns
+    rotated: _Rotated  # W
 
 
-def _refuse(*_: Any) -> Array:
+class _BandFactor(NamedTuple):
+    blocks: tridiagonal.Factor
+    solved: _Rotated  # V⁻¹W
+
+
+def _refuse(*_: Any) -> NoReturn:
     """The derivative in what went into the reduction, which would otherwise be a silent zero."""
     raise ModelError(
         "The spectral engine holds the kernel, the weights and the slopes constant. To differentiate in them, "
@@ -38,47 +51,71 @@ def _refuse(*_: Any) -> Array:
     )
 
 
-@pytree
-class Spectral(Engine):
-    name = "spectral"
-    reduced: Any  # a `reduction.Eigen`; in `Banded`, a `reduction.Band`
-    definite: bool = static()
+class _Rotating(Engine[_Data, Factor]):
+    """What the two reductions share: the rotation of the records, and the way back."""
 
-    def _rotate(self, arrays: Arrays, W: Array) -> Array:
-        records = (W * jnp.sqrt(arrays.weights)[:, None]).reshape(len(W) // arrays.terms[0].structure.size, -1)
+    name = "spectral"
+    affords_dense = True
+    reduced: reduction.Eigen | reduction.Band
+
+    @abstractmethod
+    def _solve(self, data: _Data, cov: Covariances, factor: Factor, b: Combination | None) -> _Rotated:
+        """V⁻¹Wb, in the rotated basis."""
+
+    def _rotate(self, arrays: Arrays, W: RowColumns) -> _Rotated:
+        traits = arrays.terms[0].structure.size
+        records = (W * jnp.sqrt(arrays.weights)[:, None]).reshape(len(W) // traits, -1)
         rotated = self.reduced.rotate(records)
         return rotated.reshape(len(rotated), -1, W.shape[1])
 
-    def prepare(self, arrays: Arrays, W: Array) -> _Data:
+    def prepare(self, arrays: Arrays, W: RowColumns) -> _Data:
         W += attach(_refuse, jnp.zeros(()), (arrays.weights, arrays.terms[0].kernel, arrays.terms[0].values))
         return _Data(arrays, W, self._rotate(arrays, W))
 
-    def _inverses(self, cov: Covariances) -> tuple[Array, Array]:
-        """Of the diagonal blocks of V in the rotated basis, and their log-determinants."""
-        G, R = cov.terms[0], cov.residual[0]
-        return jax.vmap(dense.invert)(self.reduced.values[:, None, None] * G + (R if R.ndim == 0 else R[0]))
-
-    def _solve(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> Array:
-        """V⁻¹Wb, in the rotated basis."""
-        return product(self._inverses(cov)[0], combined(data.rotated, b))
-
-    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> Any:
-        """Nothing: the blocks are so small that each method factors them afresh."""
-
-    def logdet(self, data: _Data, cov: Covariances, factor: Any) -> Array:
-        return jnp.sum(self._inverses(cov)[1]) - jnp.sum(jnp.log(data.arrays.weights))
-
-    def gram(self, data: _Data, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
-        return jnp.tensordot(combined(data.rotated, a), self._solve(data, cov, factor, b), ((0, 1), (0, 1)))
-
-    def effects(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> tuple[Array, ...]:
+    def effects(self, data: _Data, cov: Covariances, factor: Factor, b: Combination) -> tuple[LevelColumns, ...]:
+        # The way back is the transpose of the rotation, which autodiff supplies.
         rotate_back = jax.vjp(partial(self._rotate, data.arrays), jnp.zeros((len(data.W), b.shape[1])))[1]
-        return (data.arrays.terms[0].effects(cov.terms[0], *rotate_back(self._solve(data, cov, factor, b))),)
+        (solved,) = rotate_back(self._solve(data, cov, factor, b))
+        return (data.arrays.terms[0].effects(cov.terms[0], solved),)
 
-    def effect_variances(self, data: _Data, cov: Covariances, factor: Any) -> tuple[Array, ...]:
-        engine = Dense((False,))
+    def effect_variances(self, data: _Data, cov: Covariances, factor: Factor) -> tuple[LevelBlocks, ...]:
+        engine = Dense((False,))  # these cost n³ in any basis
         whole = engine.prepare(data.arrays, data.W)
         return engine.effect_variances(whole, cov, engine.factor(*lax.stop_gradient((whole, cov)), False))
+
+    def after_change(self, arrays: Arrays, changed: Change) -> Dense:
+        return plan_dense(arrays)  # the reduction was made from all three
+
+    def solve_flops(self, arrays: Arrays, columns: int) -> float:
+        return pass_flops(len(arrays.y) + arrays.n_effects, columns)
+
+
+@pytree
+class Spectral(_Rotating[None]):
+    """With the kernel's eigenvectors."""
+
+    reduced: reduction.Eigen
+    definite: bool = static()  # whether the kernel is
+
+    def _inverses(self, cov: Covariances) -> tuple[Float[Array, "records k k"], Float[Array, " records"]]:
+        """Of the diagonal blocks of V in the rotated basis, and their log-determinants."""
+        G, R = cov.terms[0], cov.residual[0]
+        blocks = self.reduced.values[:, None, None] * G + (R if R.ndim == 0 else R[0])  # every record has the same R
+        return jax.vmap(dense.invert)(blocks)
+
+    def _solve(self, data: _Data, cov: Covariances, factor: None, b: Combination | None) -> _Rotated:
+        return product(self._inverses(cov)[0], combined(data.rotated, b))
+
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> None:
+        """Nothing: the blocks are so small that each method factors them afresh."""
+
+    def logdet(self, data: _Data, cov: Covariances, factor: None) -> Scalar:
+        return jnp.sum(self._inverses(cov)[1]) - jnp.sum(jnp.log(data.arrays.weights))
+
+    def gram(
+        self, data: _Data, cov: Covariances, factor: None, a: Combination | None = None, b: Combination | None = None
+    ) -> Gram:
+        return jnp.tensordot(combined(data.rotated, a), self._solve(data, cov, factor, b), ((0, 1), (0, 1)))
 
     @property
     def allows_zero_residual(self) -> bool:
@@ -87,34 +124,51 @@ class Spectral(Engine):
     def hessian_flops(self, arrays: Arrays) -> float:
         return 100.0 * len(arrays.y)
 
+    def factor_size(self, arrays: Arrays) -> float:
+        return 0
+
 
 @pytree
-class Banded(Spectral):
+class Banded(_Rotating[_BandFactor]):
     """For one trait, where the reduction stopped at a block tridiagonal form."""
 
+    reduced: reduction.Band
+
     def _matrix(self, data: _Data, cov: Covariances) -> tridiagonal.Matrix:
+        """V in the rotated basis. The rows that fill the last block get a variance of one."""
         blocks, size, _ = self.reduced.diagonal.shape
         residual = jnp.where(jnp.arange(blocks * size) < len(data.W), cov.residual[0], 1).reshape(blocks, size)
         return tridiagonal.Matrix(self.reduced.diagonal, self.reduced.below, cov.terms[0][0, 0], residual)
 
-    def _solved(self, data: _Data, cov: Covariances, factor: Any) -> implicit.Solved:
-        return implicit.Solved(tridiagonal.OPERATOR, self._matrix(data, cov), factor[0], data.rotated, factor[1])
+    def _solved(self, data: _Data, cov: Covariances, factor: _BandFactor) -> implicit.Solved:
+        matrix = self._matrix(data, cov)
+        return implicit.Solved(tridiagonal.OPERATOR, matrix, factor.blocks, data.rotated, factor.solved)
 
-    def _solve(self, data: _Data, cov: Covariances, factor: Any, b: Array) -> Array:
+    def _solve(self, data: _Data, cov: Covariances, factor: _BandFactor, b: Combination | None) -> _Rotated:
         return self._solved(data, cov, factor).solution(b)
 
-    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> tuple[tridiagonal.Factor, Array]:
-        factor = tridiagonal.factorise(self._matrix(data, cov))
-        return factor, tridiagonal.solve(factor, data.rotated)
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _BandFactor:
+        blocks = tridiagonal.factorise(self._matrix(data, cov))
+        return _BandFactor(blocks, tridiagonal.solve(blocks, data.rotated))
 
-    def logdet(self, data: _Data, cov: Covariances, factor: Any) -> Array:
-        return tridiagonal.logdet(self._matrix(data, cov), factor[0]) - jnp.sum(jnp.log(data.arrays.weights))
+    def logdet(self, data: _Data, cov: Covariances, factor: _BandFactor) -> Scalar:
+        return tridiagonal.logdet(self._matrix(data, cov), factor.blocks) - jnp.sum(jnp.log(data.arrays.weights))
 
-    def gram(self, data: _Data, cov: Covariances, factor: Any, a: Array = None, b: Array = None) -> Array:
+    def gram(
+        self,
+        data: _Data,
+        cov: Covariances,
+        factor: _BandFactor,
+        a: Combination | None = None,
+        b: Combination | None = None,
+    ) -> Gram:
         return self._solved(data, cov, factor).gram(a, b)
 
     def hessian_flops(self, arrays: Arrays) -> float:
         return 100.0 * len(arrays.y) * self.reduced.diagonal.shape[1] ** 2
+
+    def factor_size(self, arrays: Arrays) -> float:
+        return 2 * self.reduced.diagonal.size
 
 
 def obstacle(arrays: Arrays) -> str | None:
@@ -128,11 +182,12 @@ def obstacle(arrays: Arrays) -> str | None:
         return "it needs one level and a positive weight for each row"
     if t == 1 and residual.is_scalar:
         return None
+    # Several traits: the rows must be whole records, with the traits in order and one level and weight for all.
     if len(residual.blocks) == 1 and residual.blocks[0].shape == (len(arrays.y) / t, t):
         by_record = [np.reshape(x, (-1, t)) for x in (term.index, arrays.weights)]
         if (
             np.array_equal(residual.blocks[0].ravel(), np.arange(len(arrays.y)))
-            and np.all(np.reshape(residual.column, (-1, t)) == np.arange(t))
+            and np.all(np.asarray(residual.column).reshape(-1, t) == np.arange(t))
             and np.all(np.reshape(term.values, (-1, t, t)) == np.eye(t))
             and all(np.all(x == x[:, :1]) for x in by_record)
         ):
@@ -140,7 +195,8 @@ def obstacle(arrays: Arrays) -> str | None:
     return "it needs one effect for each level and one residual variance, or several traits with none missing"
 
 
-def plan(arrays: Arrays, one_fit: bool) -> Spectral:
+def plan(arrays: Arrays, one_fit: bool) -> Spectral | Banded:
+    """Reduce the kernel between records, each scaled by its slope and the root of its weight."""
     term, t = arrays.terms[0], arrays.terms[0].structure.size
     index = np.asarray(term.index)[::t, 0]
     scale = np.sqrt(np.asarray(arrays.weights, float)[::t]) * np.asarray(term.values)[::t, 0, 0]
@@ -150,6 +206,6 @@ def plan(arrays: Arrays, one_fit: bool) -> Spectral:
         kernel *= scale
         kernel *= scale[:, None]
     if one_fit and t == 1 and len(index) >= _BAND_FROM:
-        return Banded(reduction.to_band(kernel), definite=False)
+        return Banded(reduction.to_band(kernel))
     eigen = reduction.to_diagonal(kernel)
     return Spectral(eigen, definite=bool(eigen.values[0] > 1e-8 * eigen.values[-1]))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.roots import MarkerRoot
@@ -13,7 +14,8 @@ from vcjax.engines.base import Engine
 from vcjax.likelihood.effects import Effects
 from vcjax.likelihood.scalars import residual_direction
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, product, take
+from vcjax.linalg.tools import product, take
+from vcjax.linalg.types import Array, RowColumns, RowValues, Scalar, Theta
 from vcjax.model import Model
 from vcjax.runtime.compilation import jitted
 
@@ -24,22 +26,22 @@ _SMALL_KERNEL = 300
 class Centred(NamedTuple):
     """The least-squares fit to the rows that are present."""
 
-    W: Array  # [X·basis, y − Xb]
-    removed: Array  # b, in the basis
-    null: Array  # the projector on the combinations of X's columns that vanish on these rows
-    df: Array  # rows less the rank of X
-    variance: Array  # of what is left of y; zero if that is only rounding error
+    W: RowColumns  # [X·basis, y − Xb]
+    removed: Float[Array, " p"]  # b, in the basis
+    null: Float[Array, "p p"]  # the projector on the combinations of X's columns that vanish on these rows
+    df: Scalar  # rows less the rank of X
+    variance: Scalar  # of what is left of y; zero if that is only rounding error
 
 
 class Solution(NamedTuple):
-    coefficients: Array  # of what is left of y, in the basis
-    covariance: Array
-    random: tuple[Array, ...]  # for each term, (levels, k)
-    residual: Array  # y − Xb − Zu
-    q: Array  # yᵀPy
+    coefficients: Float[Array, " p"]  # of what is left of y, in the basis
+    covariance: Float[Array, "p p"]
+    random: tuple[Float[Array, "levels k"], ...]  # for each term
+    residual: RowValues  # y − Xb − Zu
+    q: Scalar  # yᵀPy
 
 
-def _inverse(matrix: Array, null: Array) -> Array:
+def _inverse(matrix: Float[Array, "p p"], null: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """A generalised inverse of a semi-definite matrix with a known null space."""
     return dense.invert(matrix + null * jnp.trace(matrix) / len(matrix))[0] if len(matrix) else matrix
 
@@ -58,7 +60,7 @@ def centre(arrays: Arrays) -> Centred:
     return Centred(jnp.concatenate([X, rest[:, None]], axis=1), removed, null, df, variance)
 
 
-def solve(theta: Array, arrays: Arrays, engine: Engine, centred: Centred) -> Solution:
+def solve(theta: Theta, arrays: Arrays, engine: Engine, centred: Centred) -> Solution:
     """Differentiable in θ and the data. NaN if an iterative solve fails."""
     cov, data, p = arrays.covariances(theta), engine.prepare(arrays, centred.W), arrays.X.shape[1]
     factor = engine.factor(*lax.stop_gradient((data, cov)), False)
@@ -71,7 +73,7 @@ def solve(theta: Array, arrays: Arrays, engine: Engine, centred: Centred) -> Sol
 
 
 @jitted()
-def summarise(theta: Array, arrays: Arrays, engine: Engine) -> tuple[Effects, Array, Array]:
+def summarise(theta: Theta, arrays: Arrays, engine: Engine) -> tuple[Effects, Scalar, Scalar]:
     """The effects at θ, the mean square yᵀPy / (n − rank X), and the least-squares residual variance."""
     centred = centre(arrays)
     out, basis = solve(theta, arrays, engine, centred), arrays.basis
@@ -79,7 +81,7 @@ def summarise(theta: Array, arrays: Arrays, engine: Engine) -> tuple[Effects, Ar
     return effects, out.q / centred.df, centred.variance
 
 
-def effects_at(theta: np.ndarray, model: Model) -> Effects | None:
+def effects_at(theta: Theta, model: Model) -> Effects | None:
     """For a report: on the host, without padding, and None if θ gives no valid covariance."""
     if not np.isfinite(theta).all():
         return None
@@ -89,14 +91,14 @@ def effects_at(theta: np.ndarray, model: Model) -> Effects | None:
     return effects._replace(random=tuple(u[:n] for u, n in zip(effects.random, model.n_levels, strict=True)))
 
 
-def column_sizes(term: Term, weights: Array) -> tuple[Array, Array]:
+def column_sizes(term: Term, weights: RowValues) -> tuple[Float[Array, "levels k"], Float[Array, " k"]]:
     """For each of the term's k columns, Σ w z² in each level (levels, k), and the mean of z² over the rows (k,)."""
     squares = jnp.asarray(term.values) ** 2 * weights[:, None, None]
     totals = jnp.zeros((term.size, squares.shape[2]), squares.dtype).at[term.index].add(squares)
     return totals, jnp.sum(totals, axis=0) / jnp.sum(weights)
 
 
-def kernel_size(term: Term, weights: Array) -> Array:
+def kernel_size(term: Term, weights: RowValues) -> Scalar | float:
     """The mean diagonal of the term's kernel over the rows; one without a kernel, or for scaled genotypes."""
     if term.kernel is None or isinstance(term.kernel, MarkerRoot):
         return 1.0

@@ -5,18 +5,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import UInt32
 
 from vcjax.errors import OptionError
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Array, Count
 
 
 def whole(value: Any, name: str, least: int, most: float = 2**31 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    if int(value) > most:
-        raise OptionError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    """A whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        too_large = isinstance(value, numbers.Integral) and int(value) > most
+        allowed = f" from {least} to {most:,}" if too_large else f", {least} or more"
+        raise OptionError(f"{name} must be a whole number{allowed}, not {value!r}.")
     return int(value)
+
+
+def limit(value: Any, name: str, least: int) -> int:
+    """A greatest number of steps or probes. A huge one means no limit, and is cut to fit 32 bits."""
+    return min(whole(value, name, least, np.inf), 2**30)
 
 
 def proportion(value: Any, name: str) -> float:
@@ -26,12 +35,14 @@ def proportion(value: Any, name: str) -> float:
 
 
 def choice(value: Any, name: str, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
-    return value
+    """The one of `choices` that `value` is, in upper or lower case."""
+    for option in choices:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    raise OptionError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
 
 
-def key_data(seed: Any) -> Array:
+def key_data(seed: Any) -> UInt32[Array, " 2"]:
     """The two words of a random key, from a whole number, which may be traced, or from a JAX key."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return jax.random.key_data(seed)
@@ -42,5 +53,5 @@ def key_data(seed: Any) -> Array:
     return np.array(divmod(int(seed), 2**32), np.uint32)
 
 
-def nth_key(data: Array, n: Array) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), n)
+def nth_key(data: UInt32[Array, " 2"], n: Count | int) -> jax.Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32"), n)

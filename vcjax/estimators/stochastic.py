@@ -1,4 +1,4 @@
-"""What a report says of estimates whose traces came from the iterative engine's probes."""
+"""What a report says of estimates whose traces came from random probes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vcjax.estimators.base import Result
+from vcjax.linalg.types import Theta
 from vcjax.status import Status
 
 _TOO_FEW = (
@@ -14,8 +15,10 @@ _TOO_FEW = (
 )
 
 
-def with_monte_carlo(result: Result, errors: np.ndarray, names: Sequence[str], seed: int) -> Result:
-    """Add the Monte-Carlo errors of the estimates, and say so if they are not small."""
+def with_monte_carlo(result: Result, errors: Theta | None, names: Sequence[str], seed: int) -> Result:
+    """Add the Monte-Carlo errors of the estimates, and say so if they are not small. An exact result has None."""
+    if errors is None:
+        return result
     errors, details = np.asarray(errors), dict(result.details)
     details["monte_carlo_error"] = errors.tolist()
     notes = [

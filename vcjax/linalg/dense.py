@@ -1,6 +1,9 @@
-"""Dense log-determinants and inverses whose derivatives, of any order, reuse one factor.
+"""Dense log-determinants and inverses whose derivatives, of any order, reuse one Cholesky factor.
 
-`a` must equal `lower @ lower.T` in value, but its tangents need not be symmetric.
+    d log|A| = tr(A⁻¹ dA)        dA⁻¹ = −A⁻¹ dA A⁻¹
+
+So the factorisation itself is never differentiated. `a` must equal `lower @ lower.T` in value, but its tangents need
+not be symmetric.
 """
 
 from itertools import pairwise
@@ -10,66 +13,74 @@ from jax import lax
 
 from vcjax.linalg import lapack
 from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array, product
+from vcjax.linalg.tools import product
+from vcjax.linalg.types import Scalar, Square
 
 _PANEL = 380  # the fewest columns in a panel of a large inverse
 _MOST_PANELS = 6  # more would save little arithmetic and cost compile time
 
 
-def _from_factor(lower: Array) -> Array:
-    """(LLᵀ)⁻¹, grown from the last panel to the first. That is a third of the arithmetic of two triangular solves."""
-    n = len(lower)
+def _panels(n: int) -> list[tuple[int, int]]:
+    """The first and the last-plus-one column of each panel."""
     count = min(max(n // _PANEL, 1), _MOST_PANELS)
+    if count == 1:
+        return [(0, n)]
     width = 32 * -(-n // (32 * count))  # equal panels share compiled code; the first takes what is left
-    panels = list(pairwise([0, *range((n - 1) % width + 1, n + 1, width)])) if count > 1 else [(0, n)]
+    return list(pairwise([0, *range((n - 1) % width + 1, n + 1, width)]))
+
+
+def _from_factor(lower: Square) -> Square:
+    """(LLᵀ)⁻¹ by the formula for a partitioned inverse, grown from the last panel of columns to the first.
+
+    That is a third of the arithmetic of two triangular solves.
+    """
+    panels = _panels(len(lower))
     roots = [lapack.forward(lower[a:b, a:b], jnp.eye(b - a, dtype=lower.dtype)).T for a, b in panels]
-    if count > 1:  # LAPACK's threads spin after each call, and would hold up the products in between
+    if len(panels) > 1:  # LAPACK's threads spin after each call, and would hold up the products in between
         roots = lax.optimization_barrier(roots)
-    out = None
-    for (a, b), root in zip(panels[::-1], roots[::-1], strict=True):
+    trailing = product(roots[-1], roots[-1].T)
+    for (a, b), root in zip(panels[-2::-1], roots[-2::-1], strict=True):
         corner = product(root, root.T)
-        if out is not None:
-            # XLA's fast products take no transposed left operand, and the barriers stop it from making one.
-            ratios = lax.optimization_barrier(root @ lower.T[a:b, b:])
-            row = lax.optimization_barrier(-ratios @ out)
-            corner = jnp.block([[corner - row @ ratios.T, row], [row.T, out]])
-        out = corner
-    return out
+        # XLA's fast products take no transposed left operand, and the barriers stop it from making one.
+        multipliers = lax.optimization_barrier(root @ lower.T[a:b, b:])
+        row = lax.optimization_barrier(-multipliers @ trailing)
+        trailing = jnp.block([[corner - row @ multipliers.T, row], [row.T, trailing]])
+    return trailing
 
 
-def _inverse_rule(out: Array, a: Array, _: None, tangents: Tangents) -> Array:
+def _inverse_rule(out: Square, a: Square, _: None, tangents: Tangents) -> Square:
     return -product(product(out, tangents.plain), out)
 
 
-def inverse(a: Array, lower: Array) -> Array:
-    """a⁻¹."""
+def inverse(a: Square, lower: Square) -> Square:
+    """a⁻¹, given its Cholesky factor."""
     return attach(_inverse_rule, _from_factor(lax.stop_gradient(lower)), a)
 
 
-def _logdet_rule(out: Array, a: Array, lower: Array, tangents: Tangents) -> Array:
+def _logdet_rule(out: Scalar, a: Square, lower: Square, tangents: Tangents) -> Scalar:
     return jnp.sum(inverse(a.T, lower) * tangents.plain)
 
 
-def logdet(a: Array, lower: Array) -> Array:
-    """log|a|."""
+def logdet(a: Square, lower: Square) -> Scalar:
+    """log|a|, given its Cholesky factor."""
     return attach(_logdet_rule, 2 * jnp.sum(jnp.log(jnp.diag(lower))), a, lower)
 
 
-def invert(a: Array) -> tuple[Array, Array]:
+def invert(a: Square) -> tuple[Square, Scalar]:
     """The inverse and log-determinant of a positive definite matrix; NaN for any other."""
     lower = lapack.cholesky(a)
     return invert_known(a, (_from_factor(lower), 2 * jnp.sum(jnp.log(jnp.diag(lower)))))
 
 
-def _invert_rule(out: tuple[Array, Array], a: Array, _: None, tangents: Tangents) -> tuple[Array, Array]:
+def _invert_rule(out: tuple[Square, Scalar], a: Square, _: None, tangents: Tangents) -> tuple[Square, Scalar]:
     return _inverse_rule(out[0], a, None, tangents), jnp.sum(out[0].T * tangents.plain)
 
 
-def invert_known(a: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+def invert_known(a: Square, known: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
     """The inverse and log-determinant of any matrix, given their values."""
     return attach(_invert_rule, known, a)
 
 
-def general_inverse(a: Array) -> Array:
+def general_inverse(a: Square) -> Square:
     """The inverse of a small square matrix that need not be symmetric."""
     return invert_known(a, lapack.lu_inverse(a))[0]

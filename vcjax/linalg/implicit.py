@@ -1,7 +1,7 @@
 """Solves and bilinear forms with a matrix known only by its products and by one factorisation of its value.
 
 The derivatives need products with the tangent of the matrix and solves with the same factor. The factorisation
-itself is never differentiated, which is what makes the average information cheap.
+itself is never differentiated, which is what makes the average information cheap. For x = A⁻¹b, dx = A⁻¹(db − dA x).
 """
 
 from collections.abc import Callable
@@ -10,32 +10,37 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.linalg.rules import Tangents, attach, stationary
-from vcjax.linalg.tools import Array, combined
+from vcjax.linalg.tools import combined
+from vcjax.linalg.types import Array, Combination, Gram
+
+_Sides = Float[Array, "... columns"]
 
 
 class Operator(NamedTuple):
     """A matrix A that is symmetric in value, though its tangents need not be."""
 
-    apply: Callable[[Any, Array], Array]  # (parameters, x) → Ax
-    solve: Callable[[Any, Array], Array]  # (factor, b) → A⁻¹b
+    apply: Callable[[Any, _Sides], _Sides]  # (parameters, x) → Ax
+    solve: Callable[[Any, _Sides], _Sides]  # (factor, b) → A⁻¹b
 
 
-def solution(operator: Operator, parameters: Any, b: Array, factor: Any, known: Array) -> Array:
+def solution(operator: Operator, parameters: Any, b: _Sides, factor: Any, known: _Sides) -> _Sides:
     """A⁻¹b, whose value is `known`, with derivatives of any order in the parameters and in b."""
 
-    def rule(x: Array, arguments: tuple[Any, Array], factor: Any, tangents: Tangents) -> Array:
-        def solve(_: Any, rhs: Array) -> Array:
+    def rule(x: _Sides, arguments: tuple[Any, _Sides], factor: Any, tangents: Tangents) -> _Sides:
+        def solve(_: Any, rhs: _Sides) -> _Sides:
             return operator.solve(factor, rhs)
 
         change = tangents.through(lambda varied: varied[1] - operator.apply(varied[0], x))
+        # This tells JAX that the solve is linear, so that it can be transposed and differentiated again.
         return lax.custom_linear_solve(partial(operator.apply, arguments[0]), change, solve, transpose_solve=solve)
 
     return attach(rule, known, (parameters, b), factor)
 
 
-def inverse_form(apply: Callable[[Array], Array], a: Array, b: Array, left: Array, right: Array) -> Array:
+def inverse_form(apply: Callable[[_Sides], _Sides], a: _Sides, b: _Sides, left: _Sides, right: _Sides) -> Gram:
     """aᵀA⁻¹b, given the solutions left = A⁻ᵀa and right = A⁻¹b.
 
     Written as aᵀright + leftᵀ(b − A right), it is stationary in both. So their rounding errors enter squared, and a
@@ -52,14 +57,14 @@ class Solved(NamedTuple):
     operator: Operator
     parameters: Any
     factor: Any
-    W: Array
-    known: Array
+    W: _Sides
+    known: _Sides
 
-    def solution(self, b: Array | None) -> Array:
+    def solution(self, b: Combination | None) -> _Sides:
         """A⁻¹Wb."""
         return solution(self.operator, self.parameters, combined(self.W, b), self.factor, combined(self.known, b))
 
-    def gram(self, a: Array | None, b: Array | None) -> Array:
+    def gram(self, a: Combination | None, b: Combination | None) -> Gram:
         """(Wa)ᵀA⁻¹(Wb)."""
         right = self.solution(b)
         left = right if a is b else self.solution(a)

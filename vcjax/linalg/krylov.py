@@ -1,4 +1,8 @@
-"""Conjugate gradients for many right-hand sides at once, and the log-determinant estimate that comes with them."""
+"""Conjugate gradients for many right-hand sides at once, and the log-determinant estimate that comes with them.
+
+The solver is that of Hestenes and Stiefel (1952), with a preconditioner. Its step lengths also give the Lanczos
+tridiagonal matrix, from which stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017) estimates tr log A.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,67 +11,90 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, Float
 
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Columns, Count, Flag, Scalar, Vector
 
 MAX_STEPS = 3_000
 _RECORDED = 96  # steps kept for the quadrature, which has long converged by then
 
-# Vectors are lists of arrays whose last axis is the columns.
-Linear = Callable[[list[Array]], list[Array]]
+Vectors = list[Float[Array, "... columns"]]  # one array for each term
+Linear = Callable[[Vectors], Vectors]
 
 
 class Run(NamedTuple):
-    solution: list[Array]  # NaN in a column that did not converge
-    lengths: Array  # (steps, columns) α of each step, and zero after the last
-    ratios: Array  # β
+    solution: Vectors  # NaN in a column that did not converge
+    lengths: Float[Array, "steps columns"]  # α of each step, and zero after the last
+    ratios: Float[Array, "steps columns"]  # β
 
 
-def _dot(a: list[Array], b: list[Array]) -> Array:
+class _State(NamedTuple):
+    x: Vectors
+    residual: Vectors  # r = b − Ax
+    direction: Vectors
+    energy: Float[Array, " columns"]  # rᵀM⁻¹r before the last step, for the preconditioner M
+    going: Bool[Array, " columns"]
+    steps: Count | int
+    lengths: Float[Array, "steps columns"]
+    ratios: Float[Array, "steps columns"]
+
+
+def _dot(a: Vectors, b: Vectors) -> Any:
+    """The inner product in each column."""
     return sum(jnp.sum((x * y).reshape(-1, x.shape[-1]), axis=0) for x, y in zip(a, b, strict=True))
 
 
-def _plus(a: list[Array], scale: Array, b: list[Array]) -> list[Array]:
+def _plus(a: Vectors, scale: Float[Array, " columns"], b: Vectors) -> Vectors:
     return [x + scale * y for x, y in zip(a, b, strict=True)]
 
 
-def conjugate_gradients(apply: Linear, precondition: Linear, b: list[Array], tolerance: Array) -> Run:
+def conjugate_gradients(apply: Linear, precondition: Linear, b: Vectors, tolerance: Scalar) -> Run:
     """Solve until each column's residual is below `tolerance` times its *solution*.
 
     The matrix here is the prior's precision plus the data's. What is wanted of the solution is what is left of b
     once the data's part is taken out, which can be far smaller than b.
     """
 
-    def unfinished(x: list[Array], r: list[Array]) -> Array:
-        return _dot(r, r) > tolerance**2 * _dot(x, x)
+    def unfinished(x: Vectors, residual: Vectors) -> Bool[Array, " columns"]:
+        return _dot(residual, residual) > tolerance**2 * _dot(x, x)
 
-    def step(state: Any) -> Any:
-        x, r, direction, before, going, count, lengths, ratios = state
-        z = precondition(r)
-        energy = _dot(r, z)
-        ratio = jnp.where(going & (count > 0), energy / before, 0)
-        direction = _plus(z, ratio, direction)
+    def running(state: _State) -> Flag:
+        return jnp.any(state.going) & (state.steps < MAX_STEPS)
+
+    def step(state: _State) -> _State:
+        # A column that has converged takes steps of length zero while the others go on.
+        z = precondition(state.residual)
+        energy = _dot(state.residual, z)
+        ratio = jnp.where(state.going & (state.steps > 0), energy / state.energy, 0)
+        direction = _plus(z, ratio, state.direction)
         image = apply(direction)
-        length = jnp.where(going, energy / _dot(direction, image), 0)
-        x, r = _plus(x, length, direction), _plus(r, -length, image)
-        lengths, ratios = lengths.at[count].set(length, mode="drop"), ratios.at[count].set(ratio, mode="drop")
-        return x, r, direction, energy, going & unfinished(x, r), count + 1, lengths, ratios
+        length = jnp.where(state.going, energy / _dot(direction, image), 0)
+        x = _plus(state.x, length, direction)
+        residual = _plus(state.residual, -length, image)
+        lengths = jnp.asarray(state.lengths).at[state.steps].set(length, mode="drop")
+        ratios = jnp.asarray(state.ratios).at[state.steps].set(ratio, mode="drop")
+        going = state.going & unfinished(x, residual)
+        return _State(x, residual, direction, energy, going, state.steps + 1, lengths, ratios)
 
-    zeros, record = [jnp.zeros_like(part) for part in b], jnp.zeros((_RECORDED, b[0].shape[-1]), b[0].dtype)
-    first = zeros, b, zeros, record[0], unfinished(zeros, b), 0, record, record
-    x, r, _, _, going, _, lengths, ratios = lax.while_loop(lambda s: jnp.any(s[4]) & (s[5] < MAX_STEPS), step, first)
-    failed = going | ~jnp.isfinite(_dot(r, r))
-    return Run([jnp.where(failed, jnp.nan, part) for part in x], lengths, ratios)
+    zeros: Vectors = [jnp.zeros_like(part) for part in b]
+    record = jnp.zeros((_RECORDED, b[0].shape[-1]), b[0].dtype)
+    last = lax.while_loop(running, step, _State(zeros, b, zeros, record[0], unfinished(zeros, b), 0, record, record))
+    failed = last.going | ~jnp.isfinite(_dot(last.residual, last.residual))
+    return Run([jnp.where(failed, jnp.nan, part) for part in last.x], last.lengths, last.ratios)
 
 
-def log_quadrature(run: Run) -> Array:
-    """bᵀ log(A) b / bᵀb for each column, with A and b as preconditioned, from the Lanczos matrix of the run."""
+def log_quadrature(run: Run) -> Float[Array, " columns"]:
+    """bᵀ log(A) b / bᵀb for each column, with A and b as preconditioned, by Gauss quadrature.
 
-    def one(lengths: Array, ratios: Array) -> Array:
+    The nodes are the eigenvalues of the run's Lanczos matrix, and the weights the squared first entries of its
+    eigenvectors (Golub and Welsch, 1969).
+    """
+
+    def one(lengths: Vector, ratios: Vector) -> Scalar:
         taken = lengths > 0
         inverse = jnp.where(taken, 1 / lengths, 0)
-        diagonal = jnp.where(taken, inverse + ratios * jnp.roll(inverse, 1), 1)
+        diagonal = jnp.where(taken, inverse + ratios * jnp.roll(inverse, 1), 1)  # a step not taken adds log 1
         beside = jnp.sqrt(ratios[1:]) * inverse[:-1]
         values, vectors = lapack.eigh(jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1))
         return vectors[0] ** 2 @ jnp.log(values)
@@ -75,18 +102,17 @@ def log_quadrature(run: Run) -> Array:
     return jax.vmap(one, 1)(run.lengths, run.ratios)
 
 
-def by_columns(solve: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+def by_columns(solve: Callable[[Any, Columns], Columns]) -> Callable[[Any, Columns], Columns]:
     """Under `vmap`, treat a batch of right-hand sides as more columns, and a batch of systems one at a time."""
     function = custom_vmap(solve)
 
     @function.def_vmap
     def rule(size: int, batched: Sequence[Any], system: Any, b: Array) -> tuple[Array, bool]:
-        def one(i: Array) -> Array:
+        def one(i: Count) -> Columns:
             return function(*jax.tree.map(lambda flag, x: x[i] if flag else x, list(batched), [system, b]))
 
         if any(jax.tree.leaves(batched[0])):
             return lax.map(one, jnp.arange(size)), True
-        columns = jnp.moveaxis(b, 0, 1)
-        return jnp.moveaxis(function(system, columns.reshape(len(columns), -1)).reshape(columns.shape), 1, 0), True
+        return lapack.as_more_columns(function, system, b), True
 
     return function

@@ -12,10 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Float
 
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Columns, Count, Scalar, Square, Vector
 
-_TINY = 4
+_TINY = 4  # rows up to which a batch is unrolled
+
+
+def as_more_columns(
+    solve: Callable[[Any, Columns], Columns], system: Any, batch: Float[Array, "batch m columns"]
+) -> Float[Array, "batch m columns"]:
+    """`solve(system, b)` for a batch of right-hand sides b, in one call."""
+    columns = jnp.moveaxis(batch, 0, 1)
+    solved = solve(system, columns.reshape(len(columns), -1))
+    return jnp.moveaxis(solved.reshape(columns.shape), 1, 0)
 
 
 def _batchable(single: Callable[..., Any], unrolled: Callable[..., Any] | None = None) -> Callable[..., Any]:
@@ -27,14 +37,13 @@ def _batchable(single: Callable[..., Any], unrolled: Callable[..., Any] | None =
         axes = [0 if flag else None for flag in batched]
 
         def in_turn(*args: Array) -> Any:
-            def one(i: Array) -> Any:
+            def one(i: Count) -> Any:
                 return function(*(arg[i] if flag else arg for arg, flag in zip(args, batched, strict=True)))
 
             return lax.map(one, jnp.arange(size))
 
-        if not batched[0]:  # one matrix, and a batch of right-hand sides: these are just more columns
-            columns = jnp.moveaxis(args[1], 0, 1)
-            out = jnp.moveaxis(function(args[0], columns.reshape(len(columns), -1)).reshape(columns.shape), 1, 0)
+        if not batched[0]:
+            out = as_more_columns(function, *args)
         elif unrolled is not None and args[0].shape[-1] <= _TINY:
             out = jax.vmap(unrolled, axes)(*args)
         else:
@@ -44,16 +53,18 @@ def _batchable(single: Callable[..., Any], unrolled: Callable[..., Any] | None =
     return function
 
 
-def _unrolled_cholesky(a: Array) -> Array:
-    columns: list[Array] = []
+def _unrolled_cholesky(a: Square) -> Square:
+    """The Cholesky factor, a column at a time."""
+    columns: list[Vector] = []
     for j in range(len(a)):
         column = a[:, j] - sum(earlier * earlier[j] for earlier in columns)
         columns.append(jnp.where(jnp.arange(len(a)) >= j, column / jnp.sqrt(column[j]), 0))
     return jnp.stack(columns, axis=1)
 
 
-def _unrolled_solve(lower: Array, b: Array) -> Array:
-    rows: list[Array] = []
+def _unrolled_solve(lower: Square, b: Columns) -> Columns:
+    """Forward substitution."""
+    rows: list[Vector] = []
     for i in range(len(lower)):
         rows.append((b[i] - sum(lower[i, j] * row for j, row in enumerate(rows))) / lower[i, i])
     return jnp.stack(rows)
@@ -70,47 +81,48 @@ _triangle = _batchable(lambda a: jnp.linalg.qr(a, mode="r"))
 
 
 @_batchable
-def _lu_inverse(a: Array) -> tuple[Array, Array]:
+def _lu_inverse(a: Square) -> tuple[Square, Scalar]:
     lu, pivots = jax.scipy.linalg.lu_factor(a)
+    # The determinant changes sign with each exchange of rows, and with each negative pivot.
     swaps = jnp.sum(pivots != jnp.arange(len(a))) + jnp.sum(jnp.diag(lu) < 0)
     logdet = jnp.where(swaps % 2 == 0, jnp.sum(jnp.log(jnp.abs(jnp.diag(lu)))), jnp.nan)
     return jax.scipy.linalg.lu_solve((lu, pivots), jnp.eye(len(a), dtype=a.dtype)), logdet
 
 
-def cholesky(a: Array) -> Array:
-    """The lower factor, from the lower triangle of `a`. NaN if `a` is not positive definite."""
+def cholesky(a: Square) -> Square:
+    """The Cholesky factor L of a = LLᵀ, from the lower triangle of `a`. NaN unless `a` is positive definite."""
     a = lax.stop_gradient(a)
     return jnp.sqrt(a) if len(a) <= 1 else _cholesky(a)
 
 
-def forward(lower: Array, b: Array) -> Array:
+def forward(lower: Square, b: Columns) -> Columns:
     """L⁻¹b, for a matrix b."""
     return b / lower.reshape(-1, 1) if len(lower) <= 1 else _forward(lower, b)
 
 
-def backward(lower: Array, b: Array) -> Array:
+def backward(lower: Square, b: Columns) -> Columns:
     """L⁻ᵀb, for a matrix b."""
     return b / lower.reshape(-1, 1) if len(lower) <= 1 else _backward(lower, b)
 
 
-def cho_solve(lower: Array, b: Array) -> Array:
+def cho_solve(lower: Square, b: Vector | Columns) -> Vector | Columns:
     """(LLᵀ)⁻¹b, for a vector or matrix b."""
     if b.ndim == 1:
         return cho_solve(lower, b[:, None])[:, 0]
     return backward(lower, forward(lower, b))
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
+def eigh(a: Square) -> tuple[Vector, Square]:
     """Ascending eigenvalues and the eigenvectors of a symmetric matrix."""
     a = lax.stop_gradient(a)
     return (a[0], jnp.ones_like(a)) if len(a) == 1 else _eigh(a)
 
 
-def triangle(a: Array) -> Array:
+def triangle(a: Float[Array, "rows m"]) -> Square:
     """R of the QR decomposition."""
     return _triangle(lax.stop_gradient(a)) if a.shape[1] else jnp.zeros((0, 0), a.dtype)
 
 
-def lu_inverse(a: Array) -> tuple[Array, Array]:
+def lu_inverse(a: Square) -> tuple[Square, Scalar]:
     """The inverse and the log-determinant of any square matrix; the latter is NaN if the determinant is negative."""
     return _lu_inverse(lax.stop_gradient(a))

@@ -1,24 +1,30 @@
-"""Orthogonal reductions of a symmetric matrix, UᵀKU, made once on the host."""
+"""Orthogonal reductions of a symmetric matrix, UᵀKU, made once on the host.
+
+The band form comes from blocked Householder reflections in the compact WY form of Schreiber and Van Loan (1989). It is
+the first stage of a two-stage eigensolver, and here the only one.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 from scipy import linalg
 
-from vcjax.linalg.tools import Array, pytree
+from vcjax.linalg.tools import pytree
+from vcjax.linalg.types import Array, Columns, Square
 
-_BAND = 128
+_BAND = 128  # b, the rows of a block
 
 
 @pytree
 class Eigen:
     """To a diagonal."""
 
-    values: Array
-    vectors: Array
+    values: Float[Array, " n"]
+    vectors: Float[Array, "n n"]
 
-    def rotate(self, x: Array) -> Array:
-        """Uᵀx, as (n, 1, columns)."""
+    def rotate(self, x: Float[Array, "n columns"]) -> Float[Array, "n 1 columns"]:
+        """Uᵀx, in blocks of one row."""
         return jnp.tensordot(self.vectors, x, (0, 0))[:, None, :]
 
 
@@ -26,16 +32,17 @@ class Eigen:
 class Band:
     """To block tridiagonal form. It is all matrix products, and so several times cheaper than the eigenvectors."""
 
-    diagonal: Array  # (blocks, b, b)
-    below: Array  # (blocks, b, b) each block's link to the one before it
-    reflectors: Array  # (blocks − 1, b, n) Householder vectors Y, with U = Π (I − YᵀTY)
-    triangles: Array  # (blocks − 1, b, b) T
+    diagonal: Float[Array, "blocks b b"]
+    below: Float[Array, "blocks b b"]  # each block's link to the one before it
+    reflectors: Float[Array, "blocks-1 b n"]  # Householder vectors Y, with U = Π (I − YᵀTY)
+    triangles: Float[Array, "blocks-1 b b"]  # T
 
-    def rotate(self, x: Array) -> Array:
-        """Uᵀx, as (blocks, b, columns), with zeros in the rows that fill the last block."""
+    def rotate(self, x: Float[Array, "n columns"]) -> Float[Array, "blocks b columns"]:
+        """Uᵀx, with zeros in the rows that fill the last block."""
 
-        def reflect(x: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:
-            return x - jnp.tensordot(panel[0], panel[1].T @ (panel[0] @ x), (0, 0)), None
+        def reflect(x: Columns, panel: tuple[Float[Array, "b n"], Square]) -> tuple[Columns, None]:
+            Y, T = panel
+            return x - jnp.tensordot(Y, T.T @ (Y @ x), (0, 0)), None
 
         x = lax.scan(reflect, x, (self.reflectors, self.triangles))[0]
         blocks, b, _ = self.diagonal.shape
@@ -43,12 +50,24 @@ class Band:
 
 
 def to_diagonal(matrix: np.ndarray) -> Eigen:
-    """Overwrites `matrix`."""
+    """The eigendecomposition, by divide and conquer. Overwrites `matrix`."""
     return Eigen(*linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd"))
 
 
+def _reflect_both_sides(A: np.ndarray, Y: np.ndarray, T: np.ndarray) -> np.ndarray:
+    """HᵀAH for H = I − YTYᵀ, in the lower triangle of A and in its place.
+
+    With B = AYT and C = B − ½ Y TᵀYᵀB, that is the one symmetric update A − YCᵀ − CYᵀ.
+    """
+    blas = linalg.blas
+    B = blas.dsymm(1.0, A, blas.dgemm(1.0, Y, T), lower=1)
+    inner = blas.dgemm(1.0, T, blas.dgemm(1.0, Y, B, trans_a=1), trans_a=1)
+    C = blas.dgemm(-0.5, Y, inner, 1.0, B)
+    return blas.dsyr2k(-1.0, Y, C, beta=1.0, c=A, lower=1, overwrite_c=1)
+
+
 def to_band(matrix: np.ndarray, b: int = _BAND) -> Band:
-    """Overwrites `matrix`."""
+    """The block tridiagonal form. Overwrites `matrix`."""
     n, blocks = len(matrix), -(-len(matrix) // b)
     diagonal, below, triangles = np.zeros((3, blocks, b, b))
     reflectors = np.zeros((blocks - 1, b, n))
@@ -59,6 +78,7 @@ def to_band(matrix: np.ndarray, b: int = _BAND) -> Band:
         if (m := len(rest) - b) <= 0:
             break
         k = min(m, b)
+        # The QR decomposition of the columns below the corner leaves one triangular block of them.
         panel, T, _ = linalg.lapack.dgeqrt(k, rest[b:, :b])
         below[i + 1, :k] = np.triu(panel[:k])
         Y = np.asfortranarray(np.tril(panel[:, :k], -1) + np.eye(m, k))
@@ -67,9 +87,5 @@ def to_band(matrix: np.ndarray, b: int = _BAND) -> Band:
         trailing = spare[: m * m].reshape(m, m).T
         trailing[:] = rest[b:, b:]
         rest, spare = trailing, rest.ravel("F")
-        AY = linalg.blas.dsymm(1.0, rest, linalg.blas.dgemm(1.0, Y, T), lower=1)
-        AY = linalg.blas.dgemm(
-            -0.5, Y, linalg.blas.dgemm(1.0, T, linalg.blas.dgemm(1.0, Y, AY, trans_a=1), trans_a=1), 1.0, AY
-        )
-        rest = linalg.blas.dsyr2k(-1.0, Y, AY, beta=1.0, c=rest, lower=1, overwrite_c=1)
+        rest = _reflect_both_sides(rest, Y, T)
     return Band(diagonal, below, reflectors, triangles[:-1])

@@ -2,6 +2,9 @@
 
 `jax.custom_jvp` would do, except that JAX drops its rule when it differentiates a `scan` in reverse mode. A second
 derivative through a user's `scan` or `lax.map` would then be silently wrong. A primitive is never dropped.
+
+A *tangent* is JAX's word for a differential: the small change da in an argument a. This is the one numerical file
+that uses JAX's unstable names.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array
 
 T = TypeVar("T")
 _FlatRule = Callable[[Sequence[Array], Sequence[Array | None]], Sequence[Array]]
@@ -27,7 +30,14 @@ for _primitive in (_attach, _stationary):
     mlir.register_lowering(_primitive, lambda context, *operands, count, **_: operands[:count])
 
 
+def is_tracer(value: Any) -> bool:
+    """Whether this is one of the stand-ins that JAX passes for an array while it transforms a function."""
+    return isinstance(value, jax.core.Tracer)
+
+
 def _attach_jvp(primals: Any, tangents: Any, *, count: int, varied: int, rule: _FlatRule) -> Any:
+    """The operands are `count` values, then `varied` arguments, then the constants."""
+    # Bound again, so that a rule that uses the value is differentiated by the same rule.
     out = _attach.bind(*primals, count=count, varied=varied, rule=rule)
     given = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents[count : count + varied]]
     if all(tangent is None for tangent in given):
@@ -36,6 +46,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, count: int, varied: int, rule: _
 
 
 def _attach_batch(operands: Any, axes: Any, *, count: int, varied: int, rule: _FlatRule) -> Any:
+    """A batch of any operand makes a batch of the values, since their tangents may then differ."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     operands = [
         batching.bdim_at_front(x, a, size) if i < count else x
@@ -77,16 +88,18 @@ class Tangents:
 
     @property
     def plain(self) -> Any:
+        """The tangent of the arguments themselves."""
         return self.through(lambda arguments: arguments)
 
 
-def attach(rule: Callable[[T, Any, Any, Tangents], T], value: T, arguments: Any, constants: Any = None) -> T:
+def attach(rule: Callable[[Any, Any, Any, Tangents], Any], value: T, arguments: Any, constants: Any = None) -> T:
     """`value`, as a function of `arguments` whose tangent is `rule(value, arguments, constants, tangents)`.
 
     The rule must get every array through its parameters. It is differentiated in turn for higher derivatives.
     """
     groups: list[Any] = [jax.tree.flatten(part) for part in (jax.lax.stop_gradient(value), arguments, constants)]
-    trees, (count, varied, _) = [tree for _, tree in groups], (len(leaves) for leaves, _ in groups)
+    trees = [tree for _, tree in groups]
+    count, varied, _ = (len(leaves) for leaves, _ in groups)
 
     def flat_rule(primals: Sequence[Array], tangents: Sequence[Array | None]) -> Sequence[Array]:
         parts = primals[:count], primals[count : count + varied], primals[count + varied :]

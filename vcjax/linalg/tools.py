@@ -8,9 +8,11 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
-# A JAX array, or a NumPy array that has not been sent to a device yet.
-Array = Any
+from vcjax.linalg.rules import is_tracer
+from vcjax.linalg.types import Array, Combination, Flag, Gram, Scalar, Square, Vector
+
 T = TypeVar("T")
 
 
@@ -26,7 +28,8 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    """Whether any array in these pytrees is under `jit`, `vmap` or `grad`, so that the host cannot read it."""
+    return any(map(is_tracer, jax.tree.leaves(values)))
 
 
 def bucket(size: int, least: int = 16) -> int:
@@ -36,11 +39,17 @@ def bucket(size: int, least: int = 16) -> int:
     """
     if size <= least:
         return least if size else 0
-    step = 1 << max((size - 1).bit_length() - (0 if size <= 4096 else 2 if size <= 65536 else 4), 0)
+    kept_bits = 0 if size <= 4096 else 2 if size <= 65536 else 4
+    step = 1 << max((size - 1).bit_length() - kept_bits, 0)
+    return round_up(size, step)
+
+
+def round_up(size: int, step: int) -> int:
+    """The least multiple of `step` that is no less than `size`."""
     return -(-size // step) * step
 
 
-def pad(array: Array, length: int, value: float = 0) -> Array:
+def pad(array: Shaped[Array, "m ..."], length: int, value: float = 0) -> Shaped[Array, "length ..."]:
     """Lengthen the first axis, on the host unless the array is traced."""
     if len(array) == length:
         return array
@@ -52,27 +61,30 @@ def pad(array: Array, length: int, value: float = 0) -> Array:
     return out
 
 
-def take(array: Array, index: Array) -> Array:
+# Plain indexing checks each index and wraps the negative ones, which costs time both to compile and to run.
+
+
+def take(array: Shaped[Array, "m ..."], index: Int[Array, "..."]) -> jax.Array:
     """`array[index]` for indices known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def take_or_zero(array: Array, index: Array) -> Array:
+def take_or_zero(array: Shaped[Array, "m ..."], index: Int[Array, "..."]) -> jax.Array:
     """`array[index]`, with zero for an index out of range."""
     return jnp.asarray(array).at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
-def add_at(array: Array, index: Array, values: Array) -> Array:
+def add_at(array: Float[Array, "m ..."], index: Int[Array, "..."], values: Float[Array, "..."]) -> jax.Array:
     """Add `values` at `index`; an index out of range is skipped."""
-    return array.at[index].add(values, mode="drop", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def sum_at(size: int, index: Array, values: Array) -> Array:
+def sum_at(size: int, index: Int[Array, "..."], values: Float[Array, "..."]) -> jax.Array:
     """Totals of `values` for each index below `size`."""
     return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
     """`a @ b` over leading axes. A very short inner axis is summed in place, where a library call would crawl."""
     if a.shape[-1] == 1:
         return a * b
@@ -81,24 +93,25 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b)
 
 
-def combined(columns: Array, b: Array | None) -> Array:
+def combined(columns: Float[Array, "... columns"], b: Combination | None) -> Float[Array, "... chosen"]:
     """`columns @ b`, where None stands for the identity."""
     return columns if b is None else product(columns, b)
 
 
-def between(a: Array | None, matrix: Array, b: Array | None) -> Array:
+def between(a: Combination | None, matrix: Square, b: Combination | None) -> Gram:
     """`a.T @ matrix @ b`, where None stands for the identity."""
     return combined(combined(matrix, b).T, a).T
 
 
-def seldom(needed: Array, change: Callable[[Array], Array], value: Array) -> Array:
+def seldom(needed: Flag, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if it is `needed`, else `value`. Unlike with `lax.cond`, a batch that never needs it skips it."""
-    return jax.lax.while_loop(lambda state: state[0], lambda state: (False, change(state[1])), (needed, value))[1]
+    first: tuple[Flag | bool, T] = needed, value
+    return jax.lax.while_loop(lambda state: state[0], lambda state: (False, change(state[1])), first)[1]
 
 
-def long_sum(values: Array) -> Array:
+def long_sum(values: Vector) -> Scalar:
     """The sum of a vector in two stages, so that the rounding errors of millions of equal terms do not add up."""
     if len(values) <= 1 << 14:
         return jnp.sum(values)
     runs = jnp.pad(values, (0, -len(values) % 1024)).reshape(-1, 1024)
-    return jnp.sum(jax.lax.optimization_barrier(jnp.sum(runs, axis=1)))
+    return jnp.sum(jax.lax.optimization_barrier(jnp.sum(runs, axis=1)))  # the barrier keeps XLA from merging the two

@@ -19,3 +19,16 @@ Count: TypeAlias = Int[Array, ""]
 Theta: TypeAlias = Float[Array, " components"]  # θ, or a gradient or a step in it
 ThetaMask: TypeAlias = Bool[Array, " components"]
 ThetaMatrix: TypeAlias = Float[Array, "components components"]  # an information or a covariance matrix of θ
+
+Vector: TypeAlias = Float[Array, " m"]
+Square: TypeAlias = Float[Array, "m m"]
+Columns: TypeAlias = Float[Array, "m columns"]  # right-hand sides, or their solutions
+
+RowValues: TypeAlias = Float[Array, " rows"]
+RowColumns: TypeAlias = Float[Array, "rows columns"]
+Combination: TypeAlias = Float[Array, "columns chosen"]  # b, which stands for the columns Wb of W = [X y]
+Gram: TypeAlias = Float[Array, "chosen_a chosen_b"]  # (Wa)ᵀV⁻¹(Wb)
+
+TermMatrix: TypeAlias = Float[Array, "k k"]  # such as G, the covariance of one level's effects
+LevelColumns: TypeAlias = Float[Array, "levels k columns"]  # a term's effects, or its totals Zᵀx
+LevelBlocks: TypeAlias = Float[Array, "levels k k"]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from vcjax.errors import OptionError, VcjaxWarning
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Theta
 from vcjax.model import Model
 
 
@@ -29,7 +29,7 @@ def check_model(model: Any) -> None:
         _warn_of_float32()
 
 
-def checked_theta(theta: Any, model: Model) -> Array:
+def checked_theta(theta: Any, model: Model) -> Theta:
     check_model(model)
     theta = jnp.asarray(theta, float)
     if theta.shape != (len(model.names),):

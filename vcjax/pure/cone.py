@@ -9,7 +9,7 @@ The way back is a small convex problem, solved by Newton's method and differenti
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from vcjax.covariance.structures import Structure
 from vcjax.errors import ModelError
 from vcjax.linalg import dense
 from vcjax.linalg.roots import implicit_root
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Count, Scalar, Square, Theta, Vector
 
 _MOST_STEPS = 500
 
@@ -51,19 +51,21 @@ def _slice(structure: Structure) -> _Slice:
     return _Slice(np.c_[centre, across @ whiten.T], np.eye(structure.size), np.tensordot(whiten, slopes, 1))
 
 
-def _barrier(shape: _Slice, x: Array) -> tuple[Array, Array]:
+def _barrier(shape: _Slice, x: Vector) -> tuple[Vector, Square]:
     """∇F(x) − ∇F(0), and ∇²F(x)."""
     ratios = dense.invert(shape.base + jnp.tensordot(x, shape.slopes, 1))[0] @ shape.slopes
     return jnp.trace(shape.slopes - ratios, axis1=1, axis2=2), jnp.einsum("iab,jba->ij", ratios, ratios)
 
 
-def _solve(shape: _Slice, target: Array) -> Array:
+def _solve(shape: _Slice, target: Vector) -> Vector:
     """The x with this gradient, by damped Newton steps along the path of ever larger shares of it."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Vector, Scalar, Count, Count]) -> tuple[Vector, Scalar, Count, Count]:
         x, share, polished, count = state
         gradient, hessian = _barrier(shape, x)
-        move = dense.invert(hessian)[0] @ (miss := share * target - gradient)
+        miss = share * target - gradient
+        move = dense.invert(hessian)[0] @ miss
+        # The barrier is self-concordant, so a step shortened by 1 + decrement cannot leave the set.
         decrement = jnp.sqrt(jnp.abs(move @ miss))
         near, sound = decrement < 0.25, jnp.isfinite(decrement)
         return (
@@ -73,19 +75,19 @@ def _solve(shape: _Slice, target: Array) -> Array:
             jnp.where(sound, count + 1, _MOST_STEPS),
         )
 
-    first = jnp.zeros_like(target), 1 / jnp.maximum(jnp.linalg.norm(target), 1), jnp.int32(0), jnp.int32(0)
+    first: Any = jnp.zeros_like(target), 1 / jnp.maximum(jnp.linalg.norm(target), 1), jnp.int32(0), jnp.int32(0)
     x, _, polished, _ = lax.while_loop(lambda state: (state[2] < 6) & (state[3] < _MOST_STEPS), step, first)
     return jnp.where(polished > 0, x, jnp.nan)
 
 
-def constrain(structure: Structure, u: Array) -> tuple[Array, Array]:
+def constrain(structure: Structure, u: Theta) -> tuple[Theta, Scalar]:
     shape = _slice(structure)
     x, logdet = u[1:], len(u) * u[0] + np.linalg.slogdet(shape.frame)[1]
 
-    def equations(x: Array, target: Array, _: None) -> Array:
+    def equations(x: Vector, target: Vector, _: None) -> Vector:
         return _barrier(shape, x)[0] - target
 
-    def inverse_hessian(x: Array, target: Array, _: None) -> Array:
+    def inverse_hessian(x: Vector, target: Vector, _: None) -> Square:
         return dense.invert(_barrier(shape, x)[1])[0]
 
     if len(x):
@@ -95,7 +97,7 @@ def constrain(structure: Structure, u: Array) -> tuple[Array, Array]:
     return jnp.exp(u[0]) * (shape.frame @ jnp.append(1, x)), logdet
 
 
-def unconstrain(structure: Structure, theta: Array) -> Array:
+def unconstrain(structure: Structure, theta: Theta) -> Theta:
     shape = _slice(structure)
     scaled = np.linalg.inv(shape.frame) @ theta
     return jnp.append(jnp.log(scaled[0]), jnp.arcsinh(_barrier(shape, scaled[1:] / scaled[0])[0]))

@@ -1,25 +1,27 @@
 """The distribution of y at given θ and β: its log-density, and draws from it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
 from vcjax.errors import OptionError
 from vcjax.likelihood.scalars import deviance, prepare
-from vcjax.linalg.tools import Array, product
+from vcjax.linalg.tools import product
+from vcjax.linalg.types import Array, LevelColumns, RowColumns, RowValues, Scalar, Theta
 from vcjax.model import Model
 from vcjax.pure.checks import checked_theta
 from vcjax.pure.roots import deviation, root
 from vcjax.runtime.compilation import jitted
 
 
-def _random_part(key: Array, cov: Covariances, arrays: Arrays, engine: Engine, count: int) -> Array:
-    noise = tuple(
+def _random_part(key: jax.Array, cov: Covariances, arrays: Arrays, engine: Engine, count: int) -> RowColumns:
+    noise: tuple[LevelColumns, ...] = tuple(
         jax.random.normal(jax.random.fold_in(key, t), (term.size, term.structure.size, count))
         for t, term in enumerate(arrays.terms)
     )
@@ -35,51 +37,89 @@ def _random_part(key: Array, cov: Covariances, arrays: Arrays, engine: Engine, c
     return total
 
 
-def deviations(key: Array, theta: Array, arrays: Arrays, engine: Engine, count: int = 1) -> Array:
+def deviations(key: jax.Array, theta: Theta, arrays: Arrays, engine: Engine, count: int = 1) -> RowColumns:
     """Columns drawn from N(0, V(θ)), of shape (rows with any padding, count). Absent rows get no residual."""
     cov, (first, second) = arrays.covariances(theta), jax.random.split(key)
     noise = jax.random.normal(first, (len(arrays.y), count))
     if arrays.residual is None:  # only the sum need be positive semi-definite
-        return root(sum(G * term.kernel for term, G in zip(arrays.terms, cov.terms, strict=True))) @ noise
+        V = sum(G * term.kernel for term, G in zip(arrays.terms, cov.terms, strict=True))
+        return root(jnp.asarray(V)) @ noise
     R = arrays.residual.matrix(cov.residual, arrays.weights)
     roots = R._replace(values=tuple(map(jax.vmap(root) if R.blocks else deviation, R.values)))
     return _random_part(second, cov, arrays, engine, count) + roots.times(noise) * (arrays.weights > 0)[:, None]
 
 
 @jitted()
-def _simulate(key: Array, theta: Array, beta: Array, arrays: Arrays, engine: Engine) -> Array:
+def _simulate(key: jax.Array, theta: Theta, beta: Float[Array, " p"], arrays: Arrays, engine: Engine) -> RowValues:
     return arrays.X @ beta + deviations(key, theta, arrays, engine)[:, 0]
 
 
 @jitted()
-def _log_density(theta: Array, beta: Array, arrays: Arrays, engine: Engine) -> Array:
+def _log_density(theta: Theta, beta: Float[Array, " p"], arrays: Arrays, engine: Engine) -> Scalar:
     centred = replace(arrays, y=arrays.y - arrays.X @ beta, X=arrays.X[:, :0], basis=arrays.basis[:0, :0])
     return -deviance(theta, prepare(centred, engine), False) / 2
 
 
-def _checked_beta(beta: Any, model: Model) -> Array:
+def _checked_beta(beta: Any, model: Model) -> Float[Array, " p"]:
     beta, columns = jnp.asarray(beta, float), model.arrays.X.shape[1]
     if beta.shape != (columns,):
         raise OptionError(f"beta has the shape {beta.shape}, and should have one value for each of {columns} columns.")
     return beta
 
 
-def log_density(theta: Any, beta: Any, model: Model) -> jax.Array:
+def log_density(theta: Any, beta: Any, model: Model) -> Float[jax.Array, ""]:
     """log N(y; Xβ, V(θ)): the random effects are integrated out, and β is given.
 
-    At the generalised least-squares β it is `loglik(theta, model, "ml")`.
+        −2 log p = log|V| + (y − Xβ)ᵀV⁻¹(y − Xβ) + n log 2π
+
+    Args:
+        theta: The components, in the order of `model.names`.
+        beta: The fixed effects, one for each column of `model.X`.
+        model: A `Model`.
+
+    Returns:
+        log p. At the generalised least-squares β it is `loglik(theta, model, "ml")`.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> print(f"{vcjax.log_density([1388.33, 2451.25], [1527.5], model):.3f}")
+        -163.664
     """
-    return _log_density(checked_theta(theta, model), _checked_beta(beta, model), model.arrays, model.engine)
+    return cast(
+        jax.Array, _log_density(checked_theta(theta, model), _checked_beta(beta, model), model.arrays, model.engine)
+    )
 
 
-def simulate(key: jax.Array, theta: Any, beta: Any, model: Model) -> jax.Array:
-    """Draw a response from N(Xβ, V(θ)), with new random effects. Use `vmap` over keys for several.
+def simulate(key: jax.Array, theta: Any, beta: Any, model: Model) -> Float[jax.Array, " rows"]:
+    """Draw a response from N(Xβ, V(θ)), with new random effects.
 
     Zero variances and singular covariances are allowed, and the draw is differentiable where they are definite.
-    It is NaN if a term's covariance is indefinite. A row of weight zero gets no residual.
+
+    Args:
+        key: One JAX random key. Use `vmap` over keys for several draws.
+        theta: The components, in the order of `model.names`.
+        beta: The fixed effects, one for each column of `model.X`.
+        model: A `Model`.
+
+    Returns:
+        A value for each row, or NaN if a term's covariance is indefinite. A row of weight zero gets no residual.
+
+    Examples:
+        With no residual variance, the five rows of a batch are equal:
+
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> y = vcjax.simulate(jax.random.key(0), [1764, 0], [1527.5], model)
+        >>> y.shape, len(set(y.tolist()))
+        ((30,), 6)
     """
     theta = checked_theta(theta, model)
     dtype = getattr(key, "dtype", None)
     if dtype is None or key.shape != (() if jnp.issubdtype(dtype, jax.dtypes.prng_key) else (2,)):
         raise OptionError("key must be one JAX random key, such as jax.random.key(0). Use jax.vmap for a batch.")
-    return _simulate(key, theta, _checked_beta(beta, model), model.arrays, model.engine)[: model.n_rows]
+    return cast(
+        jax.Array, _simulate(key, theta, _checked_beta(beta, model), model.arrays, model.engine)[: model.n_rows]
+    )

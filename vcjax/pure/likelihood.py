@@ -1,8 +1,9 @@
 """The log-likelihood, its information matrices, and the estimates."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
@@ -10,48 +11,104 @@ from vcjax.errors import OptionError
 from vcjax.estimators.base import Estimate, find
 from vcjax.likelihood import derivatives
 from vcjax.likelihood.scalars import deviance, prepare
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Scalar, Theta, ThetaMatrix
 from vcjax.model import Model
 from vcjax.pure.checks import check_model, checked_theta, is_restricted
 from vcjax.runtime.compilation import jitted
 
 
 @jitted("restricted")
-def _loglik(theta: Array, arrays: Arrays, engine: Engine, restricted: bool) -> Array:
+def _loglik(theta: Theta, arrays: Arrays, engine: Engine, restricted: bool) -> Scalar:
     return -deviance(theta, prepare(arrays, engine), restricted) / 2
 
 
 @jitted("restricted", "kind")
-def _information(theta: Array, arrays: Arrays, engine: Engine, restricted: bool, kind: str) -> Array:
+def _information(theta: Theta, arrays: Arrays, engine: Engine, restricted: bool, kind: str) -> ThetaMatrix:
     return derivatives.information(theta, prepare(arrays, engine), restricted, kind)
 
 
-def loglik(theta: Any, model: Model, method: str = "reml") -> jax.Array:
+def loglik(theta: Any, model: Model, method: str = "reml") -> Float[jax.Array, ""]:
     """The REML or ML log-likelihood at θ, with β profiled out and lme4's constant:
 
         −2 log L = log|V| + log|XᵀV⁻¹X| + yᵀPy + (n − p) log 2π        (ML: without the second term, and n for n − p)
 
-    It is NaN where V is not positive definite, and may be NaN anywhere outside the parameter space.
+    where P = V⁻¹ − V⁻¹X(XᵀV⁻¹X)⁻¹XᵀV⁻¹. It differentiates in θ and in the model's data.
+
+    Args:
+        theta: The components, in the order of `model.names`.
+        model: A `Model`.
+        method: "reml" or "ml".
+
+    Returns:
+        log L. It is NaN where V is not positive definite, and may be NaN anywhere outside the parameter space.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> print(f"{vcjax.loglik([1764.05, 2451.25], model):.3f}")
+        -159.827
     """
-    return _loglik(checked_theta(theta, model), model.arrays, model.engine, restricted=is_restricted(method))
+    return cast(
+        jax.Array, _loglik(checked_theta(theta, model), model.arrays, model.engine, restricted=is_restricted(method))
+    )
 
 
-def information(theta: Any, model: Model, method: str = "reml", kind: str = "expected") -> jax.Array:
-    """An information matrix for θ. With Vᵢ = ∂V/∂θᵢ, `kind` is one of:
+def information(
+    theta: Any, model: Model, method: str = "reml", kind: str = "expected"
+) -> Float[jax.Array, "components components"]:
+    """An information matrix for θ. With Vᵢ = ∂V/∂θᵢ and P as in `loglik`, its entry (i, j) is
 
-    "expected"    ½ tr(P Vᵢ P Vⱼ), with V⁻¹ for P under ML
-    "average"     ½ yᵀP Vᵢ P Vⱼ P y
-    "observed"    −∂² log L / ∂θᵢ∂θⱼ
+        "expected"    ½ tr(P Vᵢ P Vⱼ), with V⁻¹ for P under ML
+        "average"     ½ yᵀP Vᵢ P Vⱼ P y
+        "observed"    −∂² log L / ∂θᵢ∂θⱼ
+
+    Args:
+        theta: The components, in the order of `model.names`.
+        model: A `Model`.
+        method: "reml" or "ml".
+        kind: "expected", "average" or "observed".
+
+    Returns:
+        The symmetric matrix. At an estimate inside the parameter space, its inverse is the large-sample Cov(θ̂).
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> covariance = jax.numpy.linalg.inv(vcjax.information([1764.05, 2451.25], model))
+        >>> [round(variance**0.5) for variance in covariance.diagonal().tolist()]
+        [1433, 708]
     """
     if kind not in derivatives.KINDS:
         raise OptionError(f"Unknown kind of information {kind!r}. Choose from: {', '.join(derivatives.KINDS)}.")
-    return _information(checked_theta(theta, model), model.arrays, model.engine, is_restricted(method), kind)
+    return cast(
+        jax.Array, _information(checked_theta(theta, model), model.arrays, model.engine, is_restricted(method), kind)
+    )
 
 
 def estimate(model: Model, method: str = "reml", algorithm: str = "auto", **options: Any) -> Estimate:
-    """Estimate θ. A numerical failure does not raise: check that `status` is `Status.CONVERGED`, which is zero.
+    """Estimate θ, as a pure function that works under `jit`, `vmap` and `grad`.
 
-    ML and REML take `fix`, `start` and `max_iter`. Their `theta` differentiates by the implicit function theorem.
+    An estimate that is found by iteration differentiates by the implicit function theorem.
+
+    Args:
+        model: A `Model`.
+        method: Any method of `vcjax.fit`, such as "reml", "ml", "anova", "minque", "method-r" or "bayes".
+        algorithm: For ML and REML: "auto", "ai", "fisher", "newton", "em" or "lbfgs".
+        **options: The method's own. ML and REML take `fix`, a dict of components to hold at given values; `start`, a
+            dict or a vector; and `max_iter`.
+
+    Returns:
+        An `Estimate`. A numerical failure does not raise: check that `status` is `Status.CONVERGED`, which is zero.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> found = vcjax.estimate(model)
+        >>> int(found.status), [round(value, 2) for value in found.theta.tolist()]
+        (0, [1764.05, 2451.25])
     """
     check_model(model)
     options = {name: value for name, value in options.items() if value is not None}

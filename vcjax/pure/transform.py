@@ -4,17 +4,18 @@ Each structure maps its own part of θ. A map gives θ and log|∂θ/∂u| from 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, spans
 from vcjax.covariance.structures import CompoundSymmetry, Structure, Unstructured
 from vcjax.likelihood.scalars import standardise
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Scalar, Theta
 from vcjax.model import Model
 from vcjax.optimise.space import Pins
 from vcjax.optimise.start import find_coordinates, make_space
@@ -31,23 +32,24 @@ def _limits(structure: Structure) -> tuple[np.ndarray, ...]:
     return below, above, np.where(below, lower, 0), np.where(above, upper, 1)
 
 
-def _to_box(structure: Structure, u: Array) -> tuple[Array, Array]:
+def _to_box(structure: Structure, u: Theta) -> tuple[Theta, Scalar]:
     """The exponential from one bound, and the logistic function between two."""
     below, above, lower, upper = _limits(structure)
     one, both = below ^ above, below & above
-    width, away = np.where(both, upper - lower, 1), jnp.exp(jnp.where(one, u, 0))
+    width = np.where(both, upper - lower, 1)
+    away = jnp.exp(jnp.where(one, u, 0))  # masked first, since an overflow that is not selected still spoils gradients
     theta = jnp.select([both, below, above], [lower + width * jax.nn.sigmoid(u), lower + away, upper - away], u)
     logs = jnp.where(both, np.log(width) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u), jnp.where(one, u, 0))
     return theta, jnp.sum(logs)
 
 
-def _from_box(structure: Structure, theta: Array) -> Array:
+def _from_box(structure: Structure, theta: Theta) -> Theta:
     below, above, lower, upper = _limits(structure)
     up, down = jnp.log(jnp.where(below, theta - lower, 1)), jnp.log(jnp.where(above, upper - theta, 1))
     return jnp.select([below, above], [up - down, down], theta)
 
 
-def _to_unstructured(structure: Unstructured, u: Array) -> tuple[Array, Array]:
+def _to_unstructured(structure: Unstructured, u: Theta) -> tuple[Theta, Scalar]:
     """Log-variances, and a triangle with a unit diagonal whose rows, once normalised, factor the correlations."""
     k, (i, j) = structure.size, structure.cells()
     rows = jnp.eye(k).at[j[k:], i[k:]].set(u[k:])
@@ -56,23 +58,23 @@ def _to_unstructured(structure: Unstructured, u: Array) -> tuple[Array, Array]:
     return (lower @ lower.T)[i, j], (k + 1) / 2 * jnp.sum(u[:k] - log_lengths)
 
 
-def _from_unstructured(structure: Unstructured, theta: Array) -> Array:
+def _from_unstructured(structure: Unstructured, theta: Theta) -> Theta:
     k, (i, j) = structure.size, structure.cells()
     lower = cholesky(structure.matrix(theta))
     return jnp.concatenate([jnp.log(theta[:k]), (lower / jnp.diag(lower)[:, None])[j[k:], i[k:]]])
 
 
-def _to_symmetric(structure: Structure, u: Array) -> tuple[Array, Array]:
+def _to_symmetric(structure: Structure, u: Theta) -> tuple[Theta, Scalar]:
     """The logarithms of the two eigenvalues."""
     k, (whole, contrast) = structure.size, jnp.exp(u)
     return jnp.stack([whole + (k - 1) * contrast, whole - contrast]) / k, jnp.sum(u) - np.log(k)
 
 
-def _from_symmetric(structure: Structure, theta: Array) -> Array:
+def _from_symmetric(structure: Structure, theta: Theta) -> Theta:
     return jnp.log(jnp.stack([theta[0] + (structure.size - 1) * theta[1], theta[0] - theta[1]]))
 
 
-def _maps(structure: Structure) -> tuple[Callable[..., tuple[Array, Array]], Callable[..., Array]]:
+def _maps(structure: Structure) -> tuple[Callable[..., tuple[Theta, Scalar]], Callable[..., Theta]]:
     if structure.bounds() is not None:
         return _to_box, _from_box
     if type(structure) is Unstructured:
@@ -83,18 +85,18 @@ def _maps(structure: Structure) -> tuple[Callable[..., tuple[Array, Array]], Cal
 
 
 @jitted("structures")
-def _constrain(u: Array, structures: tuple[Structure, ...]) -> tuple[Array, Array]:
+def _constrain(u: Theta, structures: tuple[Structure, ...]) -> tuple[Theta, Scalar]:
     parts = [_maps(structure)[0](structure, u[span]) for structure, span in spans(structures)]
-    return jnp.concatenate([theta for theta, _ in parts]), sum(logdet for _, logdet in parts)
+    return jnp.concatenate([theta for theta, _ in parts]), jnp.asarray(sum(logdet for _, logdet in parts))
 
 
 @jitted("structures")
-def _unconstrain(theta: Array, structures: tuple[Structure, ...]) -> Array:
+def _unconstrain(theta: Theta, structures: tuple[Structure, ...]) -> Theta:
     return jnp.concatenate([_maps(structure)[1](structure, theta[span]) for structure, span in spans(structures)])
 
 
 @jitted()
-def _default_start(arrays: Arrays) -> Array:
+def _default_start(arrays: Arrays) -> Theta:
     count = sum(structure.count for structure in arrays.structures)
     pins = Pins(jnp.zeros(count, bool), jnp.zeros(count))
     coordinates = find_coordinates(arrays, pins)
@@ -102,25 +104,84 @@ def _default_start(arrays: Arrays) -> Array:
     return coordinates.forward @ make_space(arrays, standardise(arrays).W[:, -1], pins, False).interior
 
 
-def constrain(u: Any, model: Model) -> jax.Array:
-    """The θ, strictly inside the parameter space, that any real vector of the same length stands for.
+def constrain(u: Any, model: Model) -> Float[jax.Array, " components"]:
+    """The θ, strictly inside the parameter space, that a vector of any real numbers stands for.
 
-    The coefficients of `Model.from_covariances` have no bounds unless `nonnegative`, and are passed through.
+    A lone variance is exp(u). A covariance matrix stays positive definite, and a correlation between its bounds. The
+    coefficients of `Model.from_covariances` have no bounds unless `nonnegative`, and are passed through.
+
+    Args:
+        u: One real number for each of `model.names`.
+        model: A `Model`.
+
+    Returns:
+        θ.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> [round(value, 3) for value in vcjax.constrain([0, 1], model).tolist()]
+        [1.0, 2.718]
     """
-    return _constrain(checked_theta(u, model), structures=model.arrays.structures)[0]
+    return cast(jax.Array, _constrain(checked_theta(u, model), structures=model.arrays.structures)[0])
 
 
-def unconstrain(theta: Any, model: Model) -> jax.Array:
-    """The inverse of `constrain`. It is not finite on the boundary of the parameter space, or outside it."""
-    return _unconstrain(checked_theta(theta, model), structures=model.arrays.structures)
+def unconstrain(theta: Any, model: Model) -> Float[jax.Array, " components"]:
+    """The inverse of `constrain`.
+
+    Args:
+        theta: The components, in the order of `model.names`.
+        model: A `Model`.
+
+    Returns:
+        u. It is not finite on the boundary of the parameter space, or outside it.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> [round(value, 3) for value in vcjax.unconstrain([1, 10], model).tolist()]
+        [0.0, 2.303]
+    """
+    return cast(jax.Array, _unconstrain(checked_theta(theta, model), structures=model.arrays.structures))
 
 
-def log_jacobian(u: Any, model: Model) -> jax.Array:
-    """log|∂θ/∂u| for θ = `constrain(u, model)`. Add it to a log-density in θ to get one in u."""
-    return _constrain(checked_theta(u, model), structures=model.arrays.structures)[1]
+def log_jacobian(u: Any, model: Model) -> Float[jax.Array, ""]:
+    """log|∂θ/∂u| for θ = `constrain(u, model)`. Add it to a log-density in θ to get one in u.
+
+    Args:
+        u: One real number for each of `model.names`.
+        model: A `Model`.
+
+    Returns:
+        The logarithm of the Jacobian's absolute determinant. For variances alone, that is Σ uᵢ.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> print(f"{vcjax.log_jacobian([2, 3], model):.1f}")
+        5.0
+    """
+    return cast(jax.Array, _constrain(checked_theta(u, model), structures=model.arrays.structures)[1])
 
 
-def default_start(model: Model) -> jax.Array:
-    """A θ strictly inside the parameter space, which shares the least-squares residual variance among the terms."""
+def default_start(model: Model) -> Float[jax.Array, " components"]:
+    """A θ strictly inside the parameter space, which shares the least-squares residual variance among the terms.
+
+    Args:
+        model: A `Model`.
+
+    Returns:
+        θ, as a start for an optimiser or a sampler.
+
+    Examples:
+        >>> import vcjax, jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = vcjax.Model.from_formula("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> [round(value) for value in vcjax.default_start(model).tolist()]
+        [1920, 1920]
+    """
     check_model(model)
-    return _default_start(model.arrays)
+    return cast(jax.Array, _default_start(model.arrays))

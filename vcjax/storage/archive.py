@@ -21,7 +21,7 @@ from vcjax.covariance.structures import STRUCTURES
 from vcjax.design.factors import level_labels
 from vcjax.design.recipe import Recipe
 from vcjax.design.types import Design, RandomDesign, ResidualDesign
-from vcjax.engines.iterative.plan import Settings
+from vcjax.engines.settings import Settings
 from vcjax.errors import FileError, OptionError, TooLargeError, VcjaxError
 from vcjax.estimators.base import Result
 from vcjax.files.write import atomic_write

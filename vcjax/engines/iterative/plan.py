@@ -4,46 +4,25 @@ With devices in several processes, every process calls this with its own share o
 with everything else whole.
 """
 
-import numbers
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float, Shaped
 from scipy import linalg
 
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.roots import MarkerRoot, MatrixRoot
 from vcjax.engines.iterative.engine import Iterative
 from vcjax.engines.iterative.equations import ROW_CHUNK
+from vcjax.engines.settings import Settings
 from vcjax.errors import DataError, ModelError, OptionError
-from vcjax.linalg.tools import Array, bucket, is_traced, pad
+from vcjax.linalg.tools import bucket, is_traced, pad, round_up
+from vcjax.linalg.types import Array, Square
 from vcjax.runtime import memory
 from vcjax.runtime.compilation import Program
-
-
-class Settings(NamedTuple):
-    seed: int = 0
-    probes: int | None = None  # for each term
-    devices: Sequence[Any] | None = None
-
-    @property
-    def processes(self) -> int:
-        return len({device.process_index for device in self.devices}) if self.devices else 1
-
-    def check(self) -> None:
-        if self.probes is not None and not (isinstance(self.probes, numbers.Integral) and 2 <= self.probes <= 10_000):
-            raise OptionError(f"probes must be a whole number from 2 to 10,000, not {self.probes!r}.")
-        if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
-            raise OptionError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
-        if self.devices is not None and not (
-            isinstance(self.devices, list | tuple)
-            and self.devices
-            and all(hasattr(d, "platform") for d in self.devices)
-        ):
-            raise OptionError("devices must be a list of JAX devices, such as jax.devices().")
 
 
 def obstacle(arrays: Arrays) -> str | None:
@@ -53,10 +32,6 @@ def obstacle(arrays: Arrays) -> str | None:
     if any(term.precision is not None and term.precision.root is None for term in arrays.terms):
         return "it takes a Pedigree, but not a sparse inverse"
     return "the weights, slopes and kernels must be constants" if is_traced(arrays.terms, arrays.weights) else None
-
-
-def has_markers(arrays: Arrays) -> bool:
-    return any(isinstance(term.kernel, MarkerRoot) for term in arrays.terms)
 
 
 class _Cluster:
@@ -85,9 +60,10 @@ class _Cluster:
         """The length to which every process pads its share, so that each device has whole chunks."""
         local = self.shards // self.processes
         per_device = -(-int(self.gather(count).max()) // local)
-        return local * -(-per_device // chunk) * chunk
+        return local * round_up(per_device, chunk)
 
-    def place(self, array: Array, split: bool) -> Array:
+    def place(self, array: Shaped[Array, "..."], split: bool) -> Shaped[Array, "..."]:
+        """On the devices: with the first axis `split` among them, or whole on each."""
         if self.mesh is None or isinstance(array, jax.Array):
             return array
         sharding = NamedSharding(self.mesh, PartitionSpec("shard") if split else PartitionSpec())
@@ -97,7 +73,7 @@ class _Cluster:
         return jax.make_array_from_process_local_data(sharding, array, None if split else array.shape)
 
 
-def _kernel_root(kernel: np.ndarray) -> MatrixRoot:
+def _kernel_root(kernel: Float[Array, "levels levels"]) -> MatrixRoot:
     """By pivoted Cholesky, with as many columns as the kernel has rank."""
     factor, order, rank, _ = linalg.lapack.dpstrf(kernel, tol=1e-10 * np.max(np.diag(kernel)), lower=1)
     root = np.empty((len(kernel), rank))
@@ -125,12 +101,13 @@ def _spread_rows(arrays: Arrays, cluster: _Cluster) -> Arrays:
     for term in arrays.terms:
         size = int(cluster.gather(term.size).max())
         index, values = (cluster.place(pad(x, length), True) for x in (term.index, term.values))
-        terms.append(replace(term, size=size, count=np.float64(size), index=index, values=values))
+        terms.append(replace(term, size=size, count=np.asarray(size, np.float64), index=index, values=values))
     y, X, weights = (cluster.place(pad(x, length), True) for x in (arrays.y, arrays.X, arrays.weights))
     return replace(arrays, y=y, X=X, weights=weights, terms=tuple(terms))
 
 
-def _shared_basis(X: np.ndarray, cluster: _Cluster) -> np.ndarray:
+def _shared_basis(X: Float[Array, "rows p"], cluster: _Cluster) -> Square:
+    """The basis of X from all processes' rows. The QR triangle of their stacked triangles is that of the whole."""
     from vcjax.covariance.assemble import fixed_basis
 
     triangles = cluster.gather(pad(np.linalg.qr(X, mode="r"), X.shape[1] + 1))
@@ -143,9 +120,10 @@ def _default_probes(term: Term, rows: int) -> int:
 
 
 def plan(arrays: Arrays, settings: Settings) -> tuple[Arrays, Iterative]:
+    """The engine with its probes, and the arrays placed on the devices."""
     if (why := obstacle(arrays)) is not None:
         raise ModelError(f"The iterative engine does not apply: {why}.")
-    cluster, by_markers = _Cluster(settings), has_markers(arrays)
+    cluster, by_markers = _Cluster(settings), arrays.has_markers
     columns = arrays.X.shape[1] + 1 + sum(structure.count for structure in arrays.structures)
     kernels = sum(term.size**2 for term in arrays.terms if isinstance(term.kernel, np.ndarray))
     memory.require(
@@ -171,9 +149,8 @@ def plan(arrays: Arrays, settings: Settings) -> tuple[Arrays, Iterative]:
         # Drawn for the real unknowns alone, so that they do not depend on how those are spread.
         shape = term.structure.size, settings.probes or _default_probes(term, rows)
         drawn = np.zeros((len(real), *shape), np.int8)
-        drawn[real] = (
-            2 * np.random.default_rng([settings.seed, t]).integers(2, size=(real.sum(), *shape), dtype=np.int8) - 1
-        )
+        bits = np.random.default_rng([settings.seed, t]).integers(2, size=(real.sum(), *shape), dtype=np.int8)
+        drawn[real] = 2 * bits - 1
         parts.append((term, root, diagonal, drawn))
     terms, roots, diagonals, signs = zip(*parts, strict=True)
     counts = [drawn.shape[2] for drawn in signs]

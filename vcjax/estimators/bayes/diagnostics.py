@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Flag, Scalar
 from vcjax.runtime.compilation import jitted
 
 MOST_RHAT = 1.01
@@ -14,22 +15,22 @@ LEAST_ESS = 400
 
 
 class Diagnostics(NamedTuple):
-    rhat: Array
-    ess: Array  # of the bulk
-    ess_mean: Array  # of the draws as they are, for the Monte-Carlo error of their mean
+    rhat: Scalar
+    ess: Scalar  # of the bulk
+    ess_mean: Scalar  # of the draws as they are, for the Monte-Carlo error of their mean
 
     @property
-    def mixed(self) -> Array:
+    def mixed(self) -> Flag:
         return (self.rhat <= MOST_RHAT) & (self.ess >= LEAST_ESS)
 
 
-def _normal_scores(x: Array) -> Array:
+def _normal_scores(x: Float[Array, "chains draws"]) -> Float[Array, "chains draws"]:
     ordered = jnp.sort(x.ravel())
     rank = (jnp.searchsorted(ordered, x, "left") + jnp.searchsorted(ordered, x, "right") + 1).astype(x.dtype) / 2
     return jax.scipy.special.ndtri((rank - 3 / 8) / (x.size + 1 / 4))
 
 
-def _rhat_and_ess(x: Array) -> tuple[Array, Array]:
+def _rhat_and_ess(x: Float[Array, "chains draws"]) -> tuple[Scalar, Scalar]:
     n, means = x.shape[1], jnp.mean(x, axis=1)
     power = jnp.abs(jnp.fft.rfft(x - means[:, None], 2 * n)) ** 2
     covariances = jnp.fft.irfft(jnp.mean(power, axis=0), 2 * n)[:n] / n
@@ -41,7 +42,7 @@ def _rhat_and_ess(x: Array) -> tuple[Array, Array]:
 
 
 @jitted()
-def diagnose(draws: Array) -> Diagnostics:
+def diagnose(draws: Float[Array, "chains draws"]) -> Diagnostics:
     """For the draws of one component, (chains, draws)."""
     half = draws.shape[1] // 2
     x = jnp.concatenate([draws[:, :half], draws[:, -half:]])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
+from jaxtyping import Float, UInt32
 
 from vcjax.covariance.arrays import Arrays, spans
 from vcjax.covariance.structures import Diagonal, Unstructured
@@ -18,7 +19,8 @@ from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.bayes import diagnostics, priors, sampler, strata, targets
 from vcjax.estimators.bayes.sampler import ROUND
 from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Array, Count, Scalar, Theta, ThetaMask, Vector
 from vcjax.model import Model
 from vcjax.runtime import memory
 from vcjax.runtime.compilation import Program, SharingProgram, jitted
@@ -39,11 +41,11 @@ class _Length:
 
 class _Posterior(NamedTuple):
     target: targets.Marginal | strata.Strata
-    start: Array
-    df: Array  # see `priors.degrees_of_freedom`
-    left: Array
-    tail: Array  # the moments of lower order than this exist
-    status: Array
+    start: Vector
+    df: Theta  # see `priors.degrees_of_freedom`
+    left: Scalar
+    tail: Theta  # the moments of lower order than this exist
+    status: Count
 
 
 def _settings(
@@ -55,11 +57,7 @@ def _settings(
             "The Bayesian estimator has priors for variances and for unstructured covariances, and this model has "
             "another structure. Use method='reml', or your own prior with vcjax.loglik."
         )
-    if model.engine.stochastic:
-        raise ModelError(
-            "The exact posterior needs the exact likelihood, and the iterative engine only estimates it. Use another "
-            "engine, or method='reml' or 'method-r'."
-        )
+    model.engine.require_exact_likelihood("The exact posterior", "Use another engine, or method='reml' or 'method-r'.")
     gamma = None
     if isinstance(prior, str) and prior.lower() in ("reference", "box-tiao"):
         strata.require_shape(model.arrays)
@@ -80,7 +78,8 @@ def _posterior(arrays: Arrays, engine: Engine, prior: priors.Gamma | None) -> _P
     target: targets.Marginal | strata.Strata
     if prior is None:
         target = strata.find(arrays, centred)
-        df, left, proper = target.df @ (target.T > 0), jnp.ones(()), target.balanced
+        df, proper = target.df @ (target.T > 0), target.balanced
+        left: Scalar = jnp.ones(())
         tail, exact = df / 2, jnp.min(target.squares) <= jnp.finfo(df.dtype).eps ** 1.5 * jnp.sum(target.squares)
         status = jnp.select([~proper, exact], [Status.NOT_IDENTIFIABLE, Status.DEGENERATE], Status.CONVERGED)
     else:
@@ -91,13 +90,13 @@ def _posterior(arrays: Arrays, engine: Engine, prior: priors.Gamma | None) -> _P
         status = jnp.where(proper, Status.CONVERGED, Status.NOT_IDENTIFIABLE)
         for structure, span in spans(arrays.structures):  # a covariance is below the larger variance
             if isinstance(structure, Unstructured):
-                tail = tail.at[span].set(jnp.minimum(*(tail[span][side] for side in structure.cells())))
+                tail = jnp.asarray(tail).at[span].set(jnp.minimum(*(tail[span][side] for side in structure.cells())))
     status = jnp.where(centred.variance == 0, Status.DEGENERATE, status)
     start = jnp.where(is_variance, jnp.log(sizes / len(arrays.structures)), 0)
     return _Posterior(target, start, df, left, tail, status)
 
 
-def _judge(posterior: _Posterior, z: Array, mixed: Array) -> Array:
+def _judge(posterior: _Posterior, z: Float[Array, "chains draws m"], mixed: ThetaMask) -> Count:
     """A chain that runs off towards a variance of zero has met data that the model fits exactly."""
     collapsed = jnp.any(jnp.median(z, axis=(0, 1)) - posterior.start < 0.8 * jnp.log(jnp.finfo(z.dtype).eps))
     unbounded = isinstance(posterior.target, targets.Marginal) and collapsed & (posterior.target.rate[-1] == 0)
@@ -106,11 +105,11 @@ def _judge(posterior: _Posterior, z: Array, mixed: Array) -> Array:
     return jnp.select(conditions, outcomes, Status.CONVERGED).astype(jnp.int32)
 
 
-def _mean_rule(_: Array, varied: Any, constants: Any, tangents: Tangents) -> Array:
+def _mean_rule(_: Theta, varied: Any, constants: Any, tangents: Tangents) -> Theta:
     """The draws stay, and their importance weights move: the slope is Cov(θ, ∂ log density)."""
     engine, z, theta = constants
 
-    def reweighted(varied: Any) -> Array:
+    def reweighted(varied: Any) -> Theta:
         density = lax.map(jax.checkpoint(_posterior(varied[0], engine, varied[1]).target.log_density), z)
         weights = jnp.exp(density - lax.stop_gradient(density))
         return weights @ theta / jnp.sum(weights)
@@ -118,16 +117,18 @@ def _mean_rule(_: Array, varied: Any, constants: Any, tangents: Tangents) -> Arr
     return tangents.through(reweighted)
 
 
-def _no_slope(_: Array, mean: Array, unused: Array, tangents: Tangents) -> Array:
+def _no_slope(_: Theta, mean: Theta, unused: ThetaMask, tangents: Tangents) -> Theta:
     return jnp.where(unused, 0, jnp.nan) * tangents.plain
 
 
 @jitted("length")
-def _estimate(arrays: Arrays, engine: Engine, prior: priors.Gamma | None, key: Array, length: _Length) -> Estimate:
+def _estimate(
+    arrays: Arrays, engine: Engine, prior: priors.Gamma | None, key: UInt32[Array, " 2"], length: _Length
+) -> Estimate:
     posterior = _posterior(*lax.stop_gradient((arrays, engine, prior)))
     target = posterior.target
 
-    def one(state: sampler.Chains, number: Array) -> tuple[sampler.Chains, Array]:
+    def one(state: sampler.Chains, number: Count) -> tuple[sampler.Chains, Float[Array, "chains draws m"]]:
         return sampler.advance(target, state, key, number, number < length.warmup, length.thin)
 
     z = lax.scan(one, sampler.begin(target, posterior.start, length.chains), jnp.arange(length.rounds))[1]
@@ -167,7 +168,9 @@ _verdict = Program(_judge)
 
 
 @jitted("thin")
-def _advance(target: targets.Target, *rest: Any, thin: int) -> tuple[sampler.Chains, Array, Array]:
+def _advance(
+    target: targets.Target, *rest: Any, thin: int
+) -> tuple[sampler.Chains, Float[Array, "chains draws m"], Float[Array, "chains draws m"]]:
     state, z = sampler.advance(target, *rest, thin=thin)  # type: ignore[misc]
     return state, z, jax.vmap(jax.vmap(target.theta))(z)
 
@@ -194,7 +197,7 @@ def _table(
     lower, median, upper = np.quantile(flat, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     columns = {"mean": np.where(tail > 1, flat.mean(axis=0), np.nan), "sd": sd, "lower": lower, "median": median}
     columns |= {"upper": upper, "mcse": sd / np.sqrt(checks.ess_mean), "ess": np.round(checks.ess), "rhat": checks.rhat}
-    return pd.DataFrame(columns, index=pd.Index(names, name="name")), checks.mixed
+    return pd.DataFrame(columns, index=pd.Index(names, name="name")), np.asarray(checks.mixed)
 
 
 def _stated_prior(model: Model, posterior: _Posterior, default: bool) -> tuple[str, dict[str, Any]]:

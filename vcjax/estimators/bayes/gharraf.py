@@ -15,9 +15,9 @@ from vcjax.errors import ModelError
 from vcjax.estimators import gls, settings
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.bayes import priors, sampler, targets
-from vcjax.estimators.method_r.procedure import unsolved
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Count, Theta
 from vcjax.model import Model
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
@@ -38,9 +38,9 @@ _MESSAGES = {
 
 
 class _Found(NamedTuple):
-    theta: Array
-    status: Array
-    rate: Array  # of the prior
+    theta: Theta
+    status: Count
+    rate: Theta  # of the prior
     extra: dict[str, Any]
 
 
@@ -54,11 +54,12 @@ def _settings(model: Model, prior: Any, scheme: Any) -> tuple[priors.Gamma, Any]
         )
     if settings.choice(scheme, "scheme", ("plug-in", "first")) == "plug-in":
         return priors.read(prior, model, (0, 0)), _plug_in
-    if len(model.names) - 1 not in _NODES or model.engine.stochastic:
+    if len(model.names) - 1 not in _NODES:
         raise ModelError(
             f"The first scheme integrates the exact likelihood numerically, over at most {max(_NODES)} random "
-            "components and not on the iterative engine. Use method='bayes' or 'reml'."
+            "components. Use method='bayes' or 'reml'."
         )
+    model.engine.require_exact_likelihood("The first scheme", "Use another engine, or method='reml'.")
     gamma = priors.read(prior, model)
     if not is_traced(gamma):
         priors.require_proper(gamma, model)
@@ -78,9 +79,9 @@ def _plug_in(arrays: Arrays, engine: Engine, prior: priors.Gamma) -> _Found:
     ratio = eps**-0.4 / jnp.max(jnp.stack([jnp.max(total) for total in totals]))
     theta = jnp.append(jnp.full(len(prior.shape) - 1, ratio), 1)
 
-    def sweep(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
+    def sweep(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
         rest, beta, effects = state
-        out = gls.solve(theta, arrays, engine, centred._replace(W=centred.W.at[:, -1].set(rest)))
+        out = gls.solve(theta, arrays, engine, centred._replace(W=jnp.asarray(centred.W).at[:, -1].set(rest)))
         effects = tuple(map(jnp.add, effects, out.random))
         return (out.residual, beta + out.coefficients, effects), sum(jnp.sum(u**2) for u in out.random)
 
@@ -94,7 +95,7 @@ def _plug_in(arrays: Arrays, engine: Engine, prior: priors.Gamma) -> _Found:
     settled = moves[-1] <= eps**0.75 * (moves[0] + centred.variance * ratio * eps**0.4)
     status = jnp.select(
         [jnp.any(shapes <= 1), ~jnp.all(jnp.isfinite(squares)), exact, ~settled],
-        [Status.NOT_IDENTIFIABLE, unsolved(engine), Status.DEGENERATE, Status.MAX_ITERATIONS],
+        [Status.NOT_IDENTIFIABLE, engine.failure, Status.DEGENERATE, Status.MAX_ITERATIONS],
         Status.CONVERGED,
     )
     extra = {"shapes": shapes, "rates": rates, "squares": squares, "fixed": arrays.basis @ beta, "random": effects}
@@ -165,7 +166,7 @@ def run(
     gamma, kernel = _settings(model, prior, scheme)
     found = jax.device_get(kernel(model.arrays, model.engine, gamma))
     status = Status(int(found.status))
-    if scheme == "plug-in":
+    if kernel is _plug_in:
         details = _plug_in_details(model, found.extra, level)
         label = (
             "These are plug-in conditional means, not posterior means: the random effects are held at their "
@@ -180,7 +181,7 @@ def run(
             "the fixed effects, so it also absorbs the random terms, and each other component is one over the mean of "
             "its precision given that value."
         )
-    text, details["prior"] = priors.describe(model, gamma.shape, found.rate, prior is None and scheme == "first")
+    text, details["prior"] = priors.describe(model, gamma.shape, found.rate, prior is None and kernel is _first_scheme)
     if status in _MESSAGES:
         details["message"] = _MESSAGES[status]
     return Result(
@@ -188,7 +189,7 @@ def run(
         status=status,
         boundary=np.zeros(len(model.names), bool),
         effects=gls.effects_at(found.theta, model) if status == Status.CONVERGED else None,
-        algorithm=scheme if scheme == "plug-in" else "first scheme",
+        algorithm="plug-in" if kernel is _plug_in else "first scheme",
         notes=[f"{label} method='bayes' gives the exact posterior.", text],
         details=details,
     )

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.structures import Diagonal
 from vcjax.errors import OptionError
 from vcjax.estimators import gls
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, is_traced, sum_at
+from vcjax.linalg.tools import is_traced, sum_at
+from vcjax.linalg.types import Array, Scalar, Theta, ThetaMask
 from vcjax.model import Model
 from vcjax.optimise.space import position
 
@@ -25,11 +27,11 @@ _FORM = "(shape, rate), two numbers that are zero or more"
 class Gamma(NamedTuple):
     """For each component; those that are not variances are ignored."""
 
-    shape: Array
-    rate: Array
-    relative: Array  # whether the rate is a multiple of the component's natural size
+    shape: Theta
+    rate: Theta
+    relative: ThetaMask  # whether the rate is a multiple of the component's natural size
 
-    def rates(self, sizes: Array) -> Array:
+    def rates(self, sizes: Theta) -> Theta:
         return self.rate * jnp.where(self.relative, sizes, 1)
 
 
@@ -38,7 +40,7 @@ def variances(arrays: Arrays) -> np.ndarray:
     return np.concatenate([np.arange(s.count) < s.size for s in arrays.structures])
 
 
-def _pair(value: Any, what: str) -> Array:
+def _pair(value: Any, what: str) -> Float[Array, " 2"]:
     if isinstance(value, Mapping) and set(value) == {"shape", "rate"}:
         value = value["shape"], value["rate"]
     try:
@@ -55,7 +57,7 @@ def _pair(value: Any, what: str) -> Array:
 
 def read(prior: Any, model: Model, default: tuple[float, float] = (DEFAULT_SHAPE, DEFAULT_RATE)) -> Gamma:
     """From None, one pair, or pairs by name. Components that are not named keep the default."""
-    given: dict[int, Array] = {}
+    given: dict[int, Float[Array, " 2"]] = {}
     is_variance = variances(model.arrays)
     if isinstance(prior, Mapping) and (set(prior) != {"shape", "rate"} or "shape" in model.names):
         for name, value in prior.items():
@@ -69,12 +71,12 @@ def read(prior: Any, model: Model, default: tuple[float, float] = (DEFAULT_SHAPE
     return Gamma(pairs[:, 0], pairs[:, 1], np.array([i not in given for i in range(len(model.names))]))
 
 
-def _by_component(arrays: Arrays, parts: list[Array], fill: float) -> Array:
+def _by_component(arrays: Arrays, parts: list[Float[Array, " k"]], fill: float) -> Theta:
     pairs = zip(arrays.structures, parts, strict=True)
     return jnp.concatenate([jnp.pad(part, (0, s.count - s.size), constant_values=fill) for s, part in pairs])
 
 
-def natural_sizes(arrays: Arrays, centred: gls.Centred) -> Array:
+def natural_sizes(arrays: Arrays, centred: gls.Centred) -> Theta:
     """The value at which each variance alone would match the least-squares residuals on the rows that it acts on."""
     weights, parts = arrays.weights, []
     squares = weights * centred.W[:, -1] ** 2 * arrays.n_obs / centred.df
@@ -88,7 +90,7 @@ def natural_sizes(arrays: Arrays, centred: gls.Centred) -> Array:
     return _by_component(arrays, parts, 1.0)
 
 
-def _term_ranks(term: Term, arrays: Arrays, X: Array) -> Array:
+def _term_ranks(term: Term, arrays: Arrays, X: Float[Array, "rows p"]) -> Float[Array, " k"]:
     """For each column, the levels with records, less the combinations of them that the fixed effects contain."""
     totals = gls.column_sizes(term, arrays.weights)[0]
     levels = jnp.sum(totals > 0, axis=0) * 1.0
@@ -104,7 +106,7 @@ def _term_ranks(term: Term, arrays: Arrays, X: Array) -> Array:
     return levels - jnp.sum(cosines > 1 - jnp.finfo(X.dtype).eps ** 0.5, axis=1)
 
 
-def _kernel_rank(term: Term, arrays: Arrays, X: Array) -> Array:
+def _kernel_rank(term: Term, arrays: Arrays, X: Float[Array, "rows p"]) -> Scalar:
     """The rank that the fixed effects leave of ZKZᵀ, by random probes. Only a small rank matters, so it stops at 8."""
     probes = np.random.default_rng(0).normal(size=(term.size, 8))
     columns = term.spread(jnp.repeat((term.kernel @ probes)[:, None], term.structure.size, axis=1))
@@ -115,21 +117,23 @@ def _kernel_rank(term: Term, arrays: Arrays, X: Array) -> Array:
     return jnp.where(rank < probes.shape[1], rank, jnp.inf)
 
 
-def degrees_of_freedom(arrays: Arrays, centred: gls.Centred) -> tuple[Array, Array]:
+def degrees_of_freedom(arrays: Arrays, centred: gls.Centred) -> tuple[Theta, Scalar]:
     """d for each variance, such that the likelihood falls as θ^(−d/2); and the least that the residual alone has."""
     X = centred.W[:, :-1]
     parts = [_term_ranks(term, arrays, X) for term in arrays.terms]
     left = centred.df - sum(jnp.sum(part) for part in parts)
     if arrays.residual is not None and arrays.residual.column is None:
         parts.append(centred.df[None])
-    elif arrays.residual is not None:
+    elif arrays.residual is not None and arrays.residual.column is not None:
         rows = sum_at(arrays.residual.structure.size, arrays.residual.column, (arrays.weights > 0) * 1.0)
         left += jnp.min(rows) - arrays.n_obs
         parts.append(jnp.maximum(rows - jnp.ceil(X.shape[1] * rows / arrays.n_obs), 0))
     return _by_component(arrays, parts, jnp.inf), left
 
 
-def improper(prior: Gamma, arrays: Arrays, df: Array = np.inf, left: Array = np.inf) -> tuple[Array, Array]:
+def improper(
+    prior: Gamma, arrays: Arrays, df: Theta | float = np.inf, left: Scalar | float = np.inf
+) -> tuple[ThetaMask, ThetaMask]:
     """The components whose posterior has infinite mass near zero, and those for which it has towards infinity.
 
     The likelihood stays positive as a variance tends to zero, so its prior must be integrable there. The exception is
@@ -141,7 +145,7 @@ def improper(prior: Gamma, arrays: Arrays, df: Array = np.inf, left: Array = np.
     return is_variance & (prior.rate <= 0) & ~(residual & (left > 0)), is_variance & (2 * prior.shape + df <= 0)
 
 
-def require_proper(prior: Gamma, model: Model, df: Array = np.inf, left: Array = np.inf) -> None:
+def require_proper(prior: Gamma, model: Model, df: Theta | float = np.inf, left: Scalar | float = np.inf) -> None:
     low, high = improper(prior, model.arrays, df, left)
     if np.any(low):
         name = model.names[int(np.argmax(low))]
@@ -161,7 +165,7 @@ def require_proper(prior: Gamma, model: Model, df: Array = np.inf, left: Array =
         )
 
 
-def describe(model: Model, shape: np.ndarray, rate: np.ndarray, default: bool) -> tuple[str, pd.DataFrame]:
+def describe(model: Model, shape: Theta, rate: Theta, default: bool) -> tuple[str, pd.DataFrame]:
     """A sentence and a table that state the prior."""
     index = pd.Index(model.names, name="name")
     table = pd.DataFrame({"shape": shape, "rate": rate}, index)[variances(model.arrays)]

@@ -5,17 +5,18 @@ warm-up draws. The rest are random walks, along one coordinate or all, whose ste
 log scale these cross in one move the flat stretch near a zero variance, where a Gibbs sampler sticks.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, UInt32
 
 from vcjax.estimators import settings
 from vcjax.estimators.bayes.targets import Target
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Count, Flag, Scalar, Square, Vector
 
 ROUND = 50  # draws that each chain keeps between two adaptations
 _TAILS = 5  # degrees of freedom of the t
@@ -24,10 +25,10 @@ _LONGEST = 1.5  # Newton step
 
 
 class Chains(NamedTuple):
-    z: Array  # (chains, coordinates)
-    density: Array
-    centre: Array
-    covariance: Array
+    z: Float[Array, "chains m"]
+    density: Float[Array, " chains"]
+    centre: Vector
+    covariance: Square
 
 
 def _stencil(size: int) -> np.ndarray:
@@ -35,12 +36,12 @@ def _stencil(size: int) -> np.ndarray:
     return np.concatenate([np.zeros((1, size)), unit, -unit, unit[i] + unit[j], -unit[i] - unit[j]])
 
 
-def find_mode(target: Target, start: Array) -> tuple[Array, Array]:
+def find_mode(target: Target, start: Vector) -> tuple[Vector, Square]:
     """The mode and the inverse curvature there, by Newton's method on differences. They serve only as a guide."""
     size, (i, j) = len(start), np.triu_indices(len(start), 1)
     h = 0.01 if start.dtype == jnp.float64 else 0.1
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iteration(state: tuple[Any, ...]) -> tuple[Any, ...]:
         z, best, step, covariance, _, count = state
         values = lax.map(target.log_density, z + step + h * _stencil(size))
         here, up, down, plus, minus = jnp.split(values, np.cumsum([1, size, size, len(i)]))
@@ -57,17 +58,19 @@ def find_mode(target: Target, start: Array) -> tuple[Array, Array]:
         return *(jnp.where(better, a, b) for a, b in pairs), done, count + 1
 
     first = start, jnp.asarray(-jnp.inf, start.dtype), jnp.zeros_like(start), jnp.eye(size), jnp.array(False), 0
-    z, best, _, covariance, *_ = lax.while_loop(lambda state: ~state[4] & (state[5] < 60), turn, first)
+    z, best, _, covariance, *_ = lax.while_loop(lambda state: ~state[4] & (state[5] < 60), iteration, first)
     return jnp.where(jnp.isfinite(best), z, jnp.nan), covariance
 
 
-def begin(target: Target, start: Array, chains: int) -> Chains:
+def begin(target: Target, start: Vector, chains: int) -> Chains:
     """A density of −∞ makes each chain take its first proposal, and those are spread more widely than the target."""
     centre, covariance = find_mode(target, start)
     return Chains(jnp.tile(centre, (chains, 1)), jnp.full(chains, -jnp.inf, start.dtype), centre, 1.5 * covariance)
 
 
-def advance(target: Target, state: Chains, key: Array, number: Array, adapt: Array, thin: int) -> tuple[Chains, Array]:
+def advance(
+    target: Target, state: Chains, key: UInt32[Array, " 2"], number: Count, adapt: Flag | bool, thin: int
+) -> tuple[Chains, Float[Array, "chains draws m"]]:
     """Round `number`: the new state, and the draws of z, (chains, ROUND, coordinates)."""
     chains, size = state.z.shape
     lower = lapack.cholesky(state.covariance)
@@ -81,10 +84,10 @@ def advance(target: Target, state: Chains, key: Array, number: Array, adapt: Arr
     joint = noise @ lower.T * (0.6 + 2.4 * length) / np.sqrt(size)
     moves = jnp.where(kind < 0.75, fresh, jnp.where(kind < 0.875, single, joint))
 
-    def proposal_density(z: Array) -> Array:
+    def proposal_density(z: Vector) -> Scalar:
         return -(_TAILS + size) / 2 * jnp.log1p(jnp.sum((whiten @ (z - state.centre)) ** 2) / _TAILS)
 
-    def step(now: tuple[Array, Array], random: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+    def step(now: tuple[Vector, Scalar], random: tuple[Vector, Flag, Scalar]) -> tuple[tuple[Vector, Scalar], Vector]:
         (z, density), (move, independent, threshold) = now, random
         trial = jnp.where(independent, move, z + move)
         value = target.log_density(trial)

@@ -7,13 +7,15 @@ are components. These are the strata. Stratum s has the variance ωₛ = Σᵢ T
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.errors import ModelError
 from vcjax.estimators import gls
 from vcjax.estimators.bayes.targets import Target
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array, pytree
+from vcjax.linalg.tools import pytree
+from vcjax.linalg.types import Array, Flag, RowColumns, Scalar, Vector
 
 NOT_BALANCED = (
     "The reference prior needs a balanced design of independent variance components with one stratum for each, and "
@@ -23,12 +25,12 @@ NOT_BALANCED = (
 
 @pytree
 class Strata(Target):
-    T: Array
-    df: Array
-    squares: Array
-    balanced: Array
+    T: Float[Array, "strata components"]
+    df: Float[Array, " strata"]
+    squares: Float[Array, " strata"]
+    balanced: Flag
 
-    def log_density(self, z: Array) -> Array:
+    def log_density(self, z: Vector) -> Scalar:
         omega = self.T @ jnp.exp(z)
         return jnp.sum(z) - (self.df / 2 + 1) @ jnp.log(omega) - self.squares @ (0.5 / omega)
 
@@ -45,10 +47,10 @@ def find(arrays: Arrays, centred: gls.Centred) -> Strata:
     X, terms = lax.stop_gradient((centred.W[:, :-1] * root, arrays.terms))
     X = lapack.forward(lapack.cholesky(X.T @ X), X.T).T
 
-    def off(x: Array) -> Array:
+    def off(x: RowColumns) -> RowColumns:
         return (x - X @ (X.T @ x)) * (root > 0)
 
-    def products(x: Array) -> Array:
+    def products(x: RowColumns) -> Float[Array, "components rows columns"]:
         x = off(x)
         return jnp.stack([*(off(root * term.spread(term.collect(root * x))) for term in terms), x])
 

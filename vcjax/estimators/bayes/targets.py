@@ -8,19 +8,20 @@ from vcjax.covariance.structures import Structure, Unstructured
 from vcjax.engines.base import Engine
 from vcjax.estimators import gls
 from vcjax.likelihood.scalars import Prepared, deviance
-from vcjax.linalg.tools import Array, pytree
+from vcjax.linalg.tools import pytree
+from vcjax.linalg.types import Scalar, Theta, Vector
 
 
 class Target:
-    def theta(self, z: Array) -> Array:
+    def theta(self, z: Vector) -> Theta:
         return jnp.exp(z)
 
-    def log_density(self, z: Array) -> Array:
+    def log_density(self, z: Vector) -> Scalar:
         """Up to a constant, with the Jacobian of z."""
         raise NotImplementedError
 
 
-def _block(structure: Structure, z: Array) -> tuple[Array, Array]:
+def _block(structure: Structure, z: Vector) -> tuple[Theta, Scalar | float]:
     """θ, and the log-density of z under a uniform correlation matrix."""
     k = structure.size
     if not isinstance(structure, Unstructured):
@@ -38,16 +39,16 @@ class Marginal(Target):
     """The prior times the REML likelihood, which is the posterior with all effects integrated out."""
 
     prepared: Prepared
-    shape: Array  # zero, as is the rate, for a covariance
-    rate: Array
+    shape: Theta  # zero, as is the rate, for a covariance
+    rate: Theta
 
-    def _blocks(self, z: Array) -> list[tuple[Array, Array]]:
+    def _blocks(self, z: Vector) -> list[tuple[Theta, Scalar | float]]:
         return [_block(structure, z[span]) for structure, span in spans(self.prepared.arrays.structures)]
 
-    def theta(self, z: Array) -> Array:
+    def theta(self, z: Vector) -> Theta:
         return jnp.concatenate([theta for theta, _ in self._blocks(z)])
 
-    def log_density(self, z: Array) -> Array:
+    def log_density(self, z: Vector) -> Scalar:
         prior = sum(density for _, density in self._blocks(z)) - self.shape @ z - self.rate @ jnp.exp(-z)
         return prior - deviance(self.theta(z), self.prepared, True) / 2
 
@@ -57,9 +58,9 @@ class GivenResidual(Target):
     """The same for the random terms' variances alone, with the residual variance held."""
 
     whole: Marginal
-    residual: Array
+    residual: Scalar
 
-    def log_density(self, z: Array) -> Array:
+    def log_density(self, z: Vector) -> Scalar:
         return self.whole.log_density(jnp.append(z, jnp.log(self.residual)))
 
 

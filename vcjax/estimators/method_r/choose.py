@@ -104,4 +104,4 @@ def residual_pins(model: Model, fix: Any) -> np.ndarray | None:
         )
     if np.linalg.eigvalsh(last.matrix(values[mask]))[0] <= 0:
         raise OptionError("The residual covariance that fix gives must be positive definite.")
-    return values[mask]
+    return np.asarray(values[mask])

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from vcjax.engines.spectral import Spectral
 from vcjax.errors import IdentifiabilityError
 from vcjax.estimators import gls, settings
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.method_r import choose, median, oneway, uncertainty
 from vcjax.estimators.method_r.procedure import Procedure, Root
 from vcjax.estimators.method_r.subsamples import Drawn, Given, select
-from vcjax.linalg.tools import Array, pad
+from vcjax.linalg.tools import pad
 from vcjax.model import Model, from_design
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
@@ -40,9 +39,8 @@ class _Plan(NamedTuple):
 
 def _plan(model: Model, source: Drawn | Given, count: int, procedure: Any, fix: Any) -> _Plan:
     chosen = choose.procedure_for(model, procedure, source, fix is not None)
-    if isinstance(model.engine, Spectral):  # which cannot leave rows out
-        model = model.with_weights(model.weights)
-    problem = median.Problem(model.arrays, model.engine, source, choose.residual_pins(model, fix))
+    engine = model.engine.after_change(model.arrays, "weights")  # a sub-sample gives the other rows a weight of zero
+    problem = median.Problem(model.arrays, engine, source, choose.residual_pins(model, fix))
     return _Plan(problem, count, chosen, not gls.is_small(model))
 
 
@@ -134,7 +132,7 @@ def _intervals(names: tuple[str, ...], draws: np.ndarray, level: float, one_way:
 def _describe(model: Model, plan: _Plan, out: median.Outcome, roots: Root) -> tuple[list[str], dict[str, Any]]:
     solved, ratios = roots.status == Status.CONVERGED, plan.procedure.gives_ratios
     names = model.names
-    values: Array = np.where(solved[:, None], out.each, np.nan)
+    values: Any = np.where(solved[:, None], out.each, np.nan)
     details: dict[str, Any] = {
         "subsamples": plan.number,
         "subsamples_failed": int(np.sum(~solved)),

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int
 
 from vcjax.covariance.arrays import Arrays, spans
 from vcjax.engines.base import Engine
 from vcjax.estimators import gls
-from vcjax.estimators.method_r.procedure import Case, Procedure, Root, scales, unsolved
+from vcjax.estimators.method_r.procedure import Case, Procedure, Root, scales
 from vcjax.estimators.method_r.ratios import limits, to_ratios
 from vcjax.estimators.method_r.subsamples import Drawn, Given
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Count, Flag, Theta, Vector
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
@@ -22,25 +23,27 @@ class Problem(NamedTuple):
     arrays: Arrays
     engine: Engine  # one that takes weights of zero
     source: Drawn | Given
-    pins: Array | None
+    pins: Theta | None
 
-    def case(self, i: Array) -> Case:
+    def case(self, i: Count | int) -> Case:
         return Case(self.arrays, self.engine, self.source.mask(i, self.arrays), self.pins)
 
 
 class Outcome(NamedTuple):
-    theta: Array
-    usable: Array  # θ, but with a residual variance just above zero where it is zero
-    each: Array  # for each sub-sample: θ, or for variances alone their shares of the total
-    value: Array  # the median of those
-    status: Array
+    theta: Theta
+    usable: Theta  # θ, but with a residual variance just above zero where it is zero
+    each: Float[Array, "subsamples m"]  # for each sub-sample: θ, or for variances alone their shares of the total
+    value: Vector  # the median of those
+    status: Count
 
 
 @jitted("procedure", "warm")
-def solve_each(problem: Problem, which: Array, start: Array, procedure: Procedure, warm: bool) -> tuple[Array, Root]:
+def solve_each(
+    problem: Problem, which: Int[Array, " subsamples"], start: Vector, procedure: Procedure, warm: bool
+) -> tuple[Vector, Root]:
     """The next start, and the roots. Small data can have several roots, so there all begin from the same point."""
 
-    def one(start: Array, i: Array) -> tuple[Array, Root]:
+    def one(start: Vector, i: Count | int) -> tuple[Vector, Root]:
         root = procedure.solve(problem.case(i), start)
         good = warm & (root.status == Status.CONVERGED) & ~root.edge
         return jnp.where(good, root.value, start), root
@@ -48,7 +51,7 @@ def solve_each(problem: Problem, which: Array, start: Array, procedure: Procedur
     return lax.scan(one, start, which)
 
 
-def _middle(roots: Root, each: Array) -> tuple[Array, Array]:
+def _middle(roots: Root, each: Float[Array, "subsamples m"]) -> tuple[Int[Array, "2 m"], Count]:
     """For each value, the two sub-samples in the middle of those that were solved; and the status of the whole."""
     solved = roots.status == Status.CONVERGED
     counts = jnp.sum(roots.status[:, None] == jnp.arange(len(Status)), axis=0)
@@ -60,14 +63,14 @@ def _middle(roots: Root, each: Array) -> tuple[Array, Array]:
     return order[jnp.stack([jnp.maximum(n - 1, 0) // 2, n // 2])], status
 
 
-def _shares(value: Array, arrays: Arrays, engine: Engine) -> Array:
+def _shares(value: Vector, arrays: Arrays, engine: Engine) -> Theta:
     """Unlike the ratios, these stay apart from each other where a sub-sample has no residual variance."""
     units, loads = scales(arrays)
     parts = jnp.append(to_ratios(value, units, limits(loads, engine)[1]) * units, jnp.where(jnp.any(value == 1), 0, 1))
     return parts / jnp.sum(parts)
 
 
-def _scaled(shares: Array, arrays: Arrays, engine: Engine) -> tuple[Array, Array]:
+def _scaled(shares: Theta, arrays: Arrays, engine: Engine) -> tuple[Theta, Theta]:
     """Components in these proportions, with σe² = yᵀPy / (n − rank X) on all the records."""
     (units, loads), top = scales(arrays), shares[-1] == 0
     parts = shares[:-1] / units
@@ -80,7 +83,7 @@ def _scaled(shares: Array, arrays: Arrays, engine: Engine) -> tuple[Array, Array
     return usable.at[-1].multiply(jnp.where(top, 0, 1)), usable
 
 
-def _is_definite(theta: Array, arrays: Arrays) -> Array:
+def _is_definite(theta: Theta, arrays: Arrays) -> Flag:
     lowers = [lapack.cholesky(structure.matrix(theta[span])) for structure, span in spans(arrays.structures)]
     return jnp.all(jnp.concatenate([jnp.diag(lower) for lower in lowers]) > 0)
 
@@ -90,10 +93,10 @@ def conclude(problem: Problem, roots: Root, procedure: Procedure) -> Outcome:
     """Only the sub-samples in the middle are differentiated."""
     arrays = problem.arrays
 
-    def reported(value: Array) -> Array:
+    def reported(value: Vector) -> Vector:
         return _shares(value, arrays, problem.engine) if procedure.gives_ratios else value
 
-    def followed(i: Array) -> Array:
+    def followed(i: Count | int) -> Vector:
         return reported(procedure.follow(jax.tree.map(lambda x: x[i], roots), problem.case(i)))
 
     each = jax.vmap(reported)(roots.value)
@@ -101,7 +104,7 @@ def conclude(problem: Problem, roots: Root, procedure: Procedure) -> Outcome:
     value = jnp.mean(jnp.diagonal(lax.map(followed, middle.ravel()).reshape(2, size, size), axis1=1, axis2=2), axis=0)
     if procedure.gives_ratios:
         theta, usable = _scaled(value, arrays, problem.engine)
-        late = jnp.where(jnp.all(jnp.isfinite(theta)), Status.CONVERGED, unsolved(problem.engine))
+        late = jnp.where(jnp.all(jnp.isfinite(theta)), Status.CONVERGED, problem.engine.failure)
     else:
         theta = usable = value
         inside = 2 * jnp.sum(roots.edge[:, 0]) < jnp.sum(roots.status == Status.CONVERGED)
@@ -114,7 +117,7 @@ def conclude(problem: Problem, roots: Root, procedure: Procedure) -> Outcome:
 
 
 @jitted("count", "procedure", "warm")
-def estimate(problem: Problem, count: int, procedure: Procedure, warm: bool) -> tuple[Outcome, Array]:
+def estimate(problem: Problem, count: int, procedure: Procedure, warm: bool) -> tuple[Outcome, Count]:
     """The whole method as one program, and the number of evaluations."""
     start = jnp.full(procedure.width(problem.arrays), jnp.nan, float)
     roots = solve_each(lax.stop_gradient(problem), jnp.arange(count), start, procedure=procedure, warm=warm)[1]

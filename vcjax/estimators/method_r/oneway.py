@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.estimators.method_r.blocks import by_record, components, is_complete, n_traits
 from vcjax.estimators.method_r.procedure import Case, Procedure, Root, root
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, sum_at
+from vcjax.linalg import dense
+from vcjax.linalg.tools import sum_at
+from vcjax.linalg.types import Array, Count, Flag, Scalar, Theta, Vector
 from vcjax.status import Status
 
 _GRID = np.r_[0, 1 / (1 + np.exp(-np.linspace(-10, 10, 41))), 1]
@@ -25,7 +27,7 @@ def has_shape(arrays: Arrays) -> bool:
     return len(arrays.terms) == 1 and plain and arrays.X.shape[1] == t
 
 
-def is_one_way(arrays: Arrays) -> Array:
+def is_one_way(arrays: Arrays) -> Flag:
     """Whether the values are too, with no weights. It works on NumPy arrays as well as traced ones."""
     t = n_traits(arrays)
     X, z, w = (by_record(x, t) for x in (arrays.X, arrays.terms[0].values[:, 0], arrays.weights))
@@ -33,7 +35,7 @@ def is_one_way(arrays: Arrays) -> Array:
     return (alike | (w == 0).all(axis=1)).all() & is_complete(arrays)
 
 
-def group_counts(arrays: Arrays, mask: Array = True) -> np.ndarray:
+def group_counts(arrays: Arrays, mask: Bool[Array, " rows"] | bool = True) -> np.ndarray:
     """On the host, the records of the mask in each group that has any records."""
     t = n_traits(arrays)
     index, present = np.asarray(arrays.terms[0].index)[::t, 0], np.asarray(arrays.weights) > 0
@@ -41,10 +43,10 @@ def group_counts(arrays: Arrays, mask: Array = True) -> np.ndarray:
 
 
 class _Totals(NamedTuple):
-    n: Array  # (groups,) records
-    m: Array  # of which in the sub-sample
-    whole: Array  # (groups, traits)
-    part: Array
+    n: Float[Array, " groups"]  # records
+    m: Float[Array, " groups"]  # of which in the sub-sample
+    whole: Float[Array, "groups traits"]
+    part: Float[Array, "groups traits"]
 
 
 def _totals(case: Case) -> _Totals:
@@ -60,16 +62,16 @@ def _totals(case: Case) -> _Totals:
 class Balanced(NamedTuple):
     """With V̂ and Ṽ the centred totals. Neither covariance need be symmetric."""
 
-    B: Array  # V̂ᵀṼ(ṼᵀṼ)⁻¹, which estimates (nΣu + Σe)(mΣu + Σe)⁻¹
-    ratio: Array  # ΣuΣe⁻¹ = Λ⁻¹
-    Sigma_e: Array
-    n: Array
-    m: Array
-    status: Array
+    B: Float[Array, "traits traits"]  # V̂ᵀṼ(ṼᵀṼ)⁻¹, which estimates (nΣu + Σe)(mΣu + Σe)⁻¹
+    ratio: Float[Array, "traits traits"]  # ΣuΣe⁻¹ = Λ⁻¹
+    Sigma_e: Float[Array, "traits traits"]
+    n: Scalar
+    m: Scalar
+    status: Count
 
 
-def _inverse(matrix: Array) -> Array:
-    return 1 / matrix if len(matrix) == 1 else dense.invert_known(matrix, lapack.lu_inverse(matrix))[0]
+def _inverse(matrix: Float[Array, "traits traits"]) -> Float[Array, "traits traits"]:
+    return 1 / matrix if len(matrix) == 1 else dense.general_inverse(matrix)
 
 
 def balanced(case: Case) -> Balanced:
@@ -89,7 +91,7 @@ def balanced(case: Case) -> Balanced:
 
 @dataclass(frozen=True)
 class ClosedForm(Procedure):
-    def solve(self, case: Case, start: Array) -> Root:
+    def solve(self, case: Case, start: Vector) -> Root:
         out = balanced(case)
         beta, n, m = out.B[0], out.n, out.m
         # The slope is clipped first: past n/m lies a pole, beyond which the correlation would come out negative.
@@ -97,7 +99,7 @@ class ClosedForm(Procedure):
         value = jnp.where(low, 0, jnp.where(high, 1, (beta - 1) / (n - 1 - (m - 1) * beta)))
         return root(value, out.status, low | high)
 
-    def equations(self, value: Array, case: Case) -> Array:
+    def equations(self, value: Vector, case: Case) -> Vector:
         out = balanced(case)
         return out.B[0] * (1 + (out.m - 1) * value) - (1 + (out.n - 1) * value)
 
@@ -108,22 +110,22 @@ class TwoTraits(Procedure):
 
     gives_ratios: ClassVar[bool] = False
 
-    def _theta(self, out: Balanced, arrays: Arrays) -> Array:
+    def _theta(self, out: Balanced, arrays: Arrays) -> Theta:
         pairs = zip(arrays.structures, (out.ratio @ out.Sigma_e, out.Sigma_e), strict=True)
         return jnp.concatenate([components(structure, matrix) for structure, matrix in pairs])
 
-    def solve(self, case: Case, start: Array) -> Root:
+    def solve(self, case: Case, start: Vector) -> Root:
         out = balanced(case)
         (a, b), (c, d) = out.ratio
         admissible = (a + d > 0) & (a * d > b * c) & ((a - d) ** 2 + 4 * b * c >= 0)  # real, positive eigenvalues
         status = jnp.where((out.status == Status.CONVERGED) & ~admissible, Status.STALLED, out.status)
         return root(self._theta(out, case.arrays), status, jnp.zeros(6, bool))
 
-    def equations(self, value: Array, case: Case) -> Array:
+    def equations(self, value: Vector, case: Case) -> Vector:
         return self._theta(balanced(case), case.arrays) - value
 
 
-def _conditional_deviance(value: Array, totals: _Totals) -> Array:
+def _conditional_deviance(value: Vector, totals: _Totals) -> Scalar:
     """Of the group means given the sub-sample's, with μ and σe² profiled out, at an intraclass correlation."""
     used = (totals.m > 0) & (totals.m < totals.n)
     n, m = jnp.where(used, totals.n, 2), jnp.where(used, totals.m, 1)
@@ -136,14 +138,14 @@ def _conditional_deviance(value: Array, totals: _Totals) -> Array:
 
 @dataclass(frozen=True)
 class Conditional(Procedure):
-    def equations(self, value: Array, case: Case) -> Array:
+    def equations(self, value: Vector, case: Case) -> Vector:
         return jax.grad(_conditional_deviance)(value[0], _totals(case))[None]
 
-    def solve(self, case: Case, start: Array) -> Root:
+    def solve(self, case: Case, start: Vector) -> Root:
         totals, grid = _totals(case), jnp.asarray(_GRID)
         values = lax.map(lambda value: _conditional_deviance(value, totals), grid)
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             middle = (ends[0] + ends[1]) / 2
             rising = jax.grad(_conditional_deviance)(middle, totals) > 0
             return jnp.where(rising, ends[0], middle), jnp.where(rising, middle, ends[1])

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.estimators import gls
 from vcjax.linalg.roots import implicit_root
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Count, RowValues, TermMatrix, Theta, Vector
 from vcjax.status import Status
 
 RUNNING = -1
@@ -23,15 +24,15 @@ class Case(NamedTuple):
 
     arrays: Arrays
     engine: Engine
-    mask: Array  # over the padded rows
-    pins: Array | None  # a residual covariance that is held fixed
+    mask: Bool[Array, " rows"]  # over the padded rows
+    pins: Theta | None  # a residual covariance that is held fixed
 
 
 class Root(NamedTuple):
-    value: Array  # see `Procedure`
-    status: Array
-    edge: Array  # for each value, whether it is on the boundary
-    evaluations: Array
+    value: Vector  # see `Procedure`
+    status: Count
+    edge: Bool[Array, " m"]  # for each value, whether it is on the boundary
+    evaluations: Count
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,18 @@ class Procedure:
     def width(self, arrays: Arrays) -> int:
         return sum(structure.count for structure in arrays.structures) - self.gives_ratios
 
-    def solve(self, case: Case, start: Array) -> Root:
+    def solve(self, case: Case, start: Vector) -> Root:
         """`start` is another sub-sample's value, or NaN. This is never differentiated."""
         raise NotImplementedError
 
-    def equations(self, value: Array, case: Case) -> Array:
+    def equations(self, value: Vector, case: Case) -> Vector:
         """Zero at a root inside the parameter space."""
         raise NotImplementedError
 
-    def follow(self, root: Root, case: Case) -> Array:
+    def follow(self, root: Root, case: Case) -> Vector:
         """The root's value, with its derivatives in the data by the implicit function theorem."""
 
-        def equations(value: Array, data: tuple[Arrays, Array | None], constants: Any) -> Array:
+        def equations(value: Vector, data: tuple[Arrays, Theta | None], constants: Any) -> Vector:
             (arrays, pins), (engine, mask, edge) = data, constants
             # On the boundary, the equation of a value is that it stays where it is.
             inside = jnp.where(edge, lax.stop_gradient(value), value)
@@ -67,29 +68,24 @@ class Procedure:
         return implicit_root(equations, root.value, (case.arrays, case.pins), constants, found=found)
 
 
-def root(value: Array, status: Array, edge: Array, evaluations: Array = 0) -> Root:
+def root(value: Vector, status: Count | int, edge: Bool[Array, " m"], evaluations: Count | int = 0) -> Root:
     return Root(value, jnp.asarray(status, jnp.int32), edge, jnp.asarray(evaluations, jnp.int32))
 
 
-def unsolved(engine: Engine) -> Status:
-    """What a solution that is not finite means."""
-    return Status.SOLVE_FAILED if engine.stochastic else Status.NOT_FINITE
-
-
 class Regression(NamedTuple):
-    cross: tuple[Array, ...]  # ŨᵀA⁻¹Û for each term, (k, k)
-    own: tuple[Array, ...]  # ŨᵀA⁻¹Ũ
-    residual: Array  # of all the records
-    rest: Array  # y − Xb, of all the records
+    cross: tuple[TermMatrix, ...]  # ŨᵀA⁻¹Û for each term
+    own: tuple[TermMatrix, ...]  # ŨᵀA⁻¹Ũ
+    residual: RowValues  # of all the records
+    rest: RowValues  # y − Xb, of all the records
 
 
-def regression(case: Case) -> tuple[Callable[[Array], Regression], gls.Centred]:
+def regression(case: Case) -> tuple[Callable[[Theta], Regression], gls.Centred]:
     """θ → the cross-products of the BLUPs from all records and from the sub-sample; and the fit to all records."""
     arrays = case.arrays
     weights = jnp.stack([arrays.weights, arrays.weights * case.mask])
     both = lax.map(lambda w: gls.centre(replace(arrays, weights=w)), weights)
 
-    def at(theta: Array) -> Regression:
+    def at(theta: Theta) -> Regression:
         # One after the other, so that one factor is held at a time and the engine is compiled once.
         out = lax.map(lambda x: gls.solve(theta, replace(arrays, weights=x[0]), case.engine, x[1]), (weights, both))
         cov, cross, own = arrays.covariances(theta), [], []
@@ -108,7 +104,7 @@ def regression(case: Case) -> tuple[Callable[[Array], Regression], gls.Centred]:
     return at, jax.tree.map(lambda x: x[0], both)
 
 
-def scales(arrays: Arrays) -> tuple[Array, Array]:
+def scales(arrays: Arrays) -> tuple[Vector, Vector]:
     """For each column of each term: what makes its ratio free of units, and the weight of records in a level."""
     units, loads = [], []
     for term in lax.stop_gradient(arrays.terms):

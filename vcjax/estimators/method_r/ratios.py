@@ -21,10 +21,9 @@ from vcjax.estimators.method_r.procedure import (
     regression,
     root,
     scales,
-    unsolved,
 )
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Count, Flag, Scalar, Square, Vector
 from vcjax.status import Status
 
 _LONGEST = 2.5  # step in log g
@@ -32,34 +31,34 @@ _MAX_ITER = 100
 
 
 class _State(NamedTuple):
-    x: Array  # log g
-    last: Array
-    radius: Array
-    status: Array
-    count: Array
+    x: Vector  # log g
+    last: Vector
+    radius: Scalar
+    status: Count
+    steps: Count
 
 
-def limits(loads: Array, engine: Engine) -> tuple[Array, Array]:
+def limits(loads: Vector, engine: Engine) -> tuple[Vector, Vector]:
     """The ratios that stand for zero and for infinity. Beyond them the sign of r − 1 is lost in the solves' errors."""
     eps = jnp.finfo(loads.dtype).eps
-    return eps**0.5 / loads, eps ** (-0.2 if engine.stochastic else -0.36) / loads
+    return eps**0.5 / loads, eps ** (-0.2 if engine.solve_tolerance else -0.36) / loads
 
 
-def to_ratios(value: Array, units: Array, highest: Array) -> Array:
+def to_ratios(value: Vector, units: Vector, highest: Vector | float) -> Vector:
     """From γ/(1 + γ), free of units, to a finite γ."""
     return jnp.where(value < 1, value / jnp.where(value < 1, 1 - value, 1) / units, highest)
 
 
-def _excess(out: Regression) -> tuple[Array, Array]:
+def _excess(out: Regression) -> tuple[Vector, Vector]:
     cross, own = (jnp.concatenate([jnp.diag(block) for block in blocks]) for blocks in (out.cross, out.own))
     return cross / own - 1, own
 
 
-def _least_pivot(excess: Array) -> Array:
+def _least_pivot(excess: Vector) -> Vector:
     return jnp.abs(excess) / jnp.where(excess > 0, jnp.expm1(_LONGEST), 1.0) + jnp.finfo(excess.dtype).tiny ** 0.5
 
 
-def _newton(matrix: Array, excess: Array) -> tuple[Array, Array]:
+def _newton(matrix: Square, excess: Vector) -> tuple[Vector, Flag]:
     """The relative change in g, by elimination, and whether every pivot was safely positive.
 
     A pivot is the rate at which one r falls while the earlier equations are kept solved. If all are positive, each r
@@ -73,7 +72,7 @@ def _newton(matrix: Array, excess: Array) -> tuple[Array, Array]:
     return jnp.where(sound, jnp.stack(rows)[:, -1], excess / jnp.maximum(jnp.diag(matrix), _least_pivot(excess))), sound
 
 
-def _is_flat(slope: Array) -> Array:
+def _is_flat(slope: Square) -> Flag:
     """Whether some combination of the ratios leaves every r as it is."""
     sizes, least = jnp.max(jnp.abs(slope), axis=1), jnp.finfo(slope.dtype).eps ** 0.6
     return (jnp.min(sizes) < least) | ~(jnp.max(jnp.abs(lapack.lu_inverse(slope / sizes[:, None])[0])) < 1 / least)
@@ -81,24 +80,24 @@ def _is_flat(slope: Array) -> Array:
 
 @dataclass(frozen=True)
 class Ratios(Procedure):
-    def equations(self, value: Array, case: Case) -> Array:
+    def equations(self, value: Vector, case: Case) -> Vector:
         units, loads = scales(case.arrays)
         lowest, highest = limits(loads, case.engine)
         ratios = jnp.where(value > 0, to_ratios(value, units, highest), lowest)
         return _excess(regression(case)[0](jnp.append(ratios, 1)))[0]
 
-    def solve(self, case: Case, start: Array) -> Root:
+    def solve(self, case: Case, start: Vector) -> Root:
         (at, whole), (units, loads) = regression(case), scales(case.arrays)
         low, high = (jnp.log1p(limit * loads) for limit in limits(loads, case.engine))
         eps = jnp.finfo(loads.dtype).eps
-        tolerance = max(eps**0.33, 1e-3 if case.engine.stochastic else 0)  # the last step leaves about its square
+        tolerance = max(eps**0.33, case.engine.solve_tolerance**0.5)  # the last step leaves about its square
 
-        def excess(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        def excess(x: Vector) -> tuple[Vector, tuple[Vector, Vector]]:
             out = _excess(at(jnp.append(jnp.expm1(x) / loads, 1)))
             return out[0], out
 
-        def turn(state: _State) -> _State:
-            x, first = state.x, state.count == 0
+        def iteration(state: _State) -> _State:
+            x, first = state.x, state.steps == 0
             slope, (r, own) = jax.jacfwd(excess, has_aux=True)(x)
             held = ((x <= low) & (r < 0)) | ((x >= high) & (r > 0))
             matrix = jnp.where(held | held[:, None], jnp.eye(len(x)), -slope - jnp.diag(r))
@@ -113,17 +112,17 @@ class Ratios(Procedure):
             vanished = jnp.any(own * loads / jnp.expm1(-x) ** 2 <= eps**1.3 * whole.variance * whole.df)  # ũ = 0
             status = jnp.select(
                 [~jnp.all(jnp.isfinite(own)), first & (vanished | _is_flat(slope)), ~jnp.all(jnp.isfinite(step)), done],
-                [unsolved(case.engine), Status.NOT_IDENTIFIABLE, unsolved(case.engine), Status.CONVERGED],
-                jnp.where(state.count >= _MAX_ITER, Status.MAX_ITERATIONS, RUNNING),
+                [case.engine.failure, Status.NOT_IDENTIFIABLE, case.engine.failure, Status.CONVERGED],
+                jnp.where(state.steps >= _MAX_ITER, Status.MAX_ITERATIONS, RUNNING),
             )
             moved = jnp.where(x + step < low + eps**0.75, low, jnp.where(x + step > high - eps**0.75, high, x + step))
-            return _State(moved, step, radius, status.astype(jnp.int32), state.count + 1)
+            return _State(moved, step, radius, status.astype(jnp.int32), state.steps + 1)
 
         usable = (start > 0) & (start < 1)
         x = jnp.log1p(to_ratios(jnp.where(usable, start, 0.5), units, 0) * loads)
         x = jnp.where(usable, x, jnp.clip(x, 0.1, high / 2))
         state = _State(x, jnp.zeros_like(x), jnp.asarray(_LONGEST, x.dtype), jnp.int32(RUNNING), jnp.int32(0))
-        state = lax.while_loop(lambda state: state.status == RUNNING, turn, state)
+        state = lax.while_loop(lambda state: state.status == RUNNING, iteration, state)
         ratios = jnp.expm1(state.x) / loads * units
         value = jnp.where(state.x <= low, 0, jnp.where(state.x >= high, 1, ratios / (1 + ratios)))
-        return root(value, state.status, (value == 0) | (value == 1), state.count)
+        return root(value, state.status, (value == 0) | (value == 1), state.steps)

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, UInt32
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.errors import OptionError
 from vcjax.estimators import gls, settings
 from vcjax.estimators.method_r.blocks import by_record, n_traits
-from vcjax.linalg.tools import Array, is_traced, pad, pytree, static
+from vcjax.linalg.tools import is_traced, pad, pytree, static
+from vcjax.linalg.types import Array, Count, Scalar
 from vcjax.model import Model
 
 
@@ -21,17 +23,15 @@ class Drawn:
     """A share of the records of each level of one term, or of all the records if no term has replicates."""
 
     term: int | None = static()
-    key: Array
-    fraction: Array
+    key: UInt32[Array, " 2"]
+    fraction: Scalar
 
-    def mask(self, i: Array, arrays: Arrays) -> Array:
+    def mask(self, i: Count | int, arrays: Arrays) -> Bool[Array, " rows"]:
         t = n_traits(arrays)
         present = by_record(arrays.weights, t)[:, 0] > 0
         group = 0 if self.term is None else by_record(arrays.terms[self.term].index[:, 0], t)[:, 0]
-        position, chance = (
-            jnp.arange(len(present)),
-            jax.random.uniform(settings.nth_key(self.key, i), present.shape, "f"),
-        )
+        position = jnp.arange(len(present))
+        chance = jax.random.uniform(settings.nth_key(self.key, i), present.shape, "f")
         group, chance, order = lax.sort((jnp.where(present, group, -1), chance, position), num_keys=2)
         new = jnp.append(True, group[1:] != group[:-1])
         first = lax.cummax(jnp.where(new, position, 0))
@@ -44,9 +44,9 @@ class Drawn:
 
 @pytree
 class Given:
-    masks: Array  # (sub-samples, padded rows)
+    masks: Bool[Array, "subsamples rows"]
 
-    def mask(self, i: Array, arrays: Arrays) -> Array:
+    def mask(self, i: Count | int, arrays: Arrays) -> Bool[Array, " rows"]:
         return jnp.asarray(self.masks)[i]
 
 
@@ -97,4 +97,4 @@ def select(
     replicated = [i for i, levels in enumerate(model.n_levels) if levels < records]
     term = max(replicated, key=model.n_levels.__getitem__, default=None)
     share = 0.5 if fraction is None else settings.proportion(fraction, "fraction")
-    return Drawn(term, settings.key_data(seed), np.float32(share)), count
+    return Drawn(term, settings.key_data(seed), np.asarray(share, np.float32)), count

@@ -15,11 +15,13 @@ import pandas as pd
 from vcjax.covariance.arrays import Covariances, spans
 from vcjax.covariance.structures import Diagonal
 from vcjax.errors import IdentifiabilityError, ModelError, OptionError
+from vcjax.estimators import settings
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.quadratic import henderson, options, report, sampling
 from vcjax.estimators.quadratic.estimability import require_estimable
 from vcjax.estimators.quadratic.henderson import Layout, Solution
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Flag
 from vcjax.model import Model
 from vcjax.optimise.space import position
 from vcjax.runtime.compilation import Program, SharingProgram
@@ -64,7 +66,7 @@ def _require_classification(model: Model, method: str, adjust: bool) -> None:
             raise ModelError(f"{method} needs an intercept among the fixed effects. Use method='henderson3'.")
 
 
-def _nesting(model: Model) -> dict[tuple[int, int], Array]:
+def _nesting(model: Model) -> dict[tuple[int, int], Flag | bool]:
     """For factors i and j, whether each level of i lies within one level of j, with the same covariate."""
     design = [(term.index, term.values) for term in model.arrays.terms], model.arrays.weights
     xp: Any = jnp if is_traced(design) else np
@@ -103,7 +105,7 @@ def _given_order(order: Any, model: Model) -> tuple[int, ...]:
     return tuple(out)
 
 
-def _plan(model: Model, method: str, order: Any, adjust: Any, error: Any) -> tuple[Layout, Layout | None, Array]:
+def _plan(model: Model, method: str, order: Any, adjust: Any, error: Any) -> tuple[Layout, Layout | None, Flag | bool]:
     """The layout; and, if only the traced design can tell which applies, another with the condition for it."""
     number = _NUMBERS[method]
     for name, value, owners in (("order", order, [3]), ("adjust", adjust, [1]), ("error", error, [1, 2])):
@@ -111,7 +113,7 @@ def _plan(model: Model, method: str, order: Any, adjust: Any, error: Any) -> tup
             raise OptionError(
                 f"{name} is an option of {' and '.join(f'henderson{i}' for i in owners)}, not of {method}."
             )
-    full = error is not None and options.choice(error, "error", ("total", "full")) == "full"
+    full = error is not None and settings.choice(error, "error", ("total", "full")) == "full"
     _require_variances(model, method)
     if number < 3:
         _require_classification(model, method, adjust is not None and options.flag(adjust, "adjust"))
@@ -136,7 +138,7 @@ def _plan(model: Model, method: str, order: Any, adjust: Any, error: Any) -> tup
         if is_traced(void):
             return layout, fallback, jnp.any(jnp.stack(void))
         layout = fallback if any(void) else layout
-    return layout, None, np.False_
+    return layout, None, np.asarray(False)
 
 
 def estimate(
@@ -194,7 +196,7 @@ def _is_balanced(rows: sampling.Rows, out: Solution) -> bool:
     probed, multiples = out.probed[:, rows.kept, 0].T, out.expected / out.expected[:, -1:]
     parts = [span for _, span in spans(rows.arrays.structures)]
     for unit, multiple in zip(np.eye(len(multiples))[:-1], multiples.T, strict=False):
-        cov = Covariances(tuple(np.diag(unit[span]) for span in parts[:-1]), (0.0,))
+        cov = Covariances(tuple(np.diag(unit[span]) for span in parts[:-1]), (np.zeros(()),))
         miss = rows.root * rows.times(cov, rows.root * probed) - probed * multiple
         if np.any(np.linalg.norm(miss, axis=0) > 1e-8 * multiple.max() * np.linalg.norm(probed, axis=0)):
             return False

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.errors import TooLargeError
@@ -18,7 +19,7 @@ from vcjax.estimators.quadratic.moments import directions_along, regular_inverse
 from vcjax.estimators.quadratic.projection import relationship
 from vcjax.likelihood.scalars import standardise
 from vcjax.linalg import dense
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Count, Theta, ThetaMatrix
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
@@ -26,9 +27,9 @@ MAX_ROWS = 1_000
 
 
 class Solution(NamedTuple):
-    theta: Array
-    status: Array
-    forms: Array  # θᵢ = yᵀ forms[i] y
+    theta: Theta
+    status: Count
+    forms: Float[Array, "components rows rows"]  # θᵢ = yᵀ forms[i] y
 
 
 def require_small(rows: int) -> None:
@@ -39,12 +40,12 @@ def require_small(rows: int) -> None:
         )
 
 
-def _matrices(arrays: Arrays, rows: int) -> Array:
+def _matrices(arrays: Arrays, rows: int) -> Float[Array, "components rows rows"]:
     """The Vᵢ."""
     terms = [replace(term, kernel=relationship(term, term.size), precision=None) for term in arrays.masked().terms]
     eye = jnp.eye(len(arrays.y), rows) * (arrays.weights > 0)[:, None]
 
-    def matrix(cov: Covariances) -> Array:
+    def matrix(cov: Covariances) -> Float[Array, "rows rows"]:
         out = 0 * eye if arrays.residual is None else arrays.residual.matrix(cov.residual, arrays.weights).times(eye)
         return sum((t.spread(t.effects(G, eye)) for t, G in zip(terms, cov.terms, strict=True)), out)[:rows]
 
@@ -52,7 +53,7 @@ def _matrices(arrays: Arrays, rows: int) -> Array:
 
 
 @jitted("rows")
-def solve(arrays: Arrays, mean: Array, covariance: Array, rows: int) -> Solution:
+def solve(arrays: Arrays, mean: Theta, covariance: ThetaMatrix, rows: int) -> Solution:
     present, eye = arrays.weights[:rows] > 0, jnp.eye(rows)
     W = standardise(arrays).W[:rows] * present[:, None]
     X, y, given = W[:, :-1], W[:, -1], _matrices(arrays, rows)
@@ -62,10 +63,10 @@ def solve(arrays: Arrays, mean: Array, covariance: Array, rows: int) -> Solution
     V, mixed = jnp.tensordot(mean, parts, 1), jnp.tensordot(covariance, parts, 1)
     P = dense.invert(V + eye - N)[0] - (eye - N)
 
-    def risk(B: Array) -> Array:  # the identity outside the error contrasts
+    def risk(B: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:  # the identity outside the error contrasts
         return V @ B @ V + jnp.sum(parts @ B @ mixed, axis=0) + B - N @ B @ N
 
-    def minque(B: Array) -> Array:
+    def minque(B: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
         return P @ B @ P + B - N @ B @ N
 
     tolerance = jnp.finfo(V.dtype).eps ** 0.75

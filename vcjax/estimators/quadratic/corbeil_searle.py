@@ -7,7 +7,6 @@ With q₀, q₁ and q₂ the values of yᵀPy with no random term, with u, and w
 The traces are slopes of f. It is neither ML nor REML.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from vcjax.covariance.arrays import Arrays
 from vcjax.covariance.structures import Diagonal
 from vcjax.engines.base import Engine
 from vcjax.errors import ModelError, OptionError
+from vcjax.estimators import settings
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.quadratic import moments, options, report
 from vcjax.estimators.quadratic.estimability import require_estimable
@@ -26,7 +26,8 @@ from vcjax.estimators.quadratic.fixed_point import fixed_point
 from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import Prepared, prepare, scalars
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Count, Flag, Scalar, Theta
 from vcjax.model import Model
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
@@ -34,22 +35,22 @@ from vcjax.status import Status
 
 class _Data(NamedTuple):
     prepared: Prepared
-    q: Array  # q₀
-    traces: Array  # tr(P₀Vᵢ), which for the residual is n − p
+    q: Scalar  # q₀
+    traces: Theta  # tr(P₀Vᵢ), which for the residual is n − p
 
 
-def _is_exact(theta: Array, data: _Data) -> Array:
+def _is_exact(theta: Theta, data: _Data) -> Flag:
     """Whether the residual variance is lost in the rounding of the sums of squares."""
     return theta[-1] * data.traces[-1] <= jnp.finfo(theta.dtype).eps ** 0.85 * data.q
 
 
-def _step(theta: Array, data: _Data, u: int) -> tuple[Array, Array]:
+def _step(theta: Theta, data: _Data, u: int) -> tuple[Theta, Theta]:
     prepared, traces, v = data.prepared, data.traces, 1 - u
 
-    def at(ratios: Array) -> tuple[Array, Array]:
+    def at(ratios: Theta) -> tuple[Scalar, Scalar]:
         return scalars(prepared, prepared.arrays.covariances(ratios), True)[:2]
 
-    ratios = theta / theta[-1]
+    ratios = jnp.asarray(theta) / theta[-1]
     q = at(ratios)[1]
     new = jnp.zeros_like(theta).at[-1].set(q / traces[-1])
     if len(theta) == 3:
@@ -65,7 +66,7 @@ def _step(theta: Array, data: _Data, u: int) -> tuple[Array, Array]:
     return jnp.where(vanished, 0, new), scale
 
 
-def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, Array, Array]:
+def _solve(arrays: Arrays, engine: Engine, start: Theta | None, max_iter: Count, u: int) -> tuple[Theta, Count, Count]:
     k = sum(structure.count for structure in arrays.structures)
     _, expanded, base = moments.at_origin(arrays, engine)
     prepared = prepare(arrays, engine)
@@ -87,7 +88,9 @@ def _solve(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array,
 
 
 @jitted("u")
-def _with_errors(arrays: Arrays, engine: Engine, start: Array | None, max_iter: Array, u: int) -> tuple[Array, ...]:
+def _with_errors(
+    arrays: Arrays, engine: Engine, start: Theta | None, max_iter: Count, u: int
+) -> tuple[Theta, Count, Count, Theta | None]:
     """`_solve`, and then the Monte-Carlo errors of its estimates or None."""
     out, errors = with_errors(lambda engine: _solve(arrays, engine, start, max_iter, u), engine)
     return *out, errors
@@ -106,19 +109,18 @@ def _main_term(model: Model) -> int:
     return int(np.argmin(model.n_levels))
 
 
-def _iterate(model: Model, start: Any, max_iter: Any) -> tuple[Array, ...]:
+def _iterate(model: Model, start: Any, max_iter: Any) -> tuple[Theta, Count, Count, Theta | None]:
     u = _main_term(model)
     if start is not None:
         start = options.by_component(start, model.names, np.ones(len(model.names)), "start")
         if not is_traced(start) and np.any(start <= 0):
             raise OptionError("start must be positive: the iteration never leaves a variance of zero.")
-    return _with_errors(model.arrays, model.engine, start, np.int32(options.limit(max_iter, "max_iter", 1)), u=u)
+    return _with_errors(model.arrays, model.engine, start, np.int32(settings.limit(max_iter, "max_iter", 1)), u=u)
 
 
 def estimate(model: Model, method: str, *, start: Any = None, max_iter: int = 20_000) -> Estimate:
     theta, status, steps, errors = _iterate(model, start, max_iter)
-    found = report.as_estimate(model, theta, status, steps, False)
-    return replace(found, mc_error=errors) if model.engine.stochastic else found
+    return report.as_estimate(model, theta, status, steps, False, errors)
 
 
 def run(model: Model, method: str, context: Context, *, start: Any = None, max_iter: int = 20_000) -> Result:
@@ -138,4 +140,4 @@ def run(model: Model, method: str, context: Context, *, start: Any = None, max_i
             "at zero and the other equations are solved without it."
         )
     result = report.as_result(model, theta, Status(int(code)), False, None, notes, {}, int(steps))
-    return with_monte_carlo(result, errors, names, context.seed) if model.engine.stochastic else result
+    return with_monte_carlo(result, errors, names, context.seed)

@@ -15,11 +15,12 @@ import pandas as pd
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
-from vcjax.engines.iterative.engine import Iterative
 from vcjax.errors import DataError, IdentifiabilityError, OptionError
+from vcjax.estimators import settings
 from vcjax.estimators.quadratic import moments, options
 from vcjax.likelihood.scalars import prepare
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import ThetaMatrix
 from vcjax.model import Model
 from vcjax.runtime.compilation import jitted
 
@@ -39,8 +40,13 @@ class Estimability:
     bases: dict[str, np.ndarray]  # for each sense, rows h that span the estimable hᵀθ, in reduced echelon form
 
     def is_estimable(self, combination: Any, sense: str = "invariant") -> bool:
-        """For a component's name, a dict of coefficients by name, or a vector h."""
-        basis = self.bases[options.choice(sense, "sense", tuple(_SENSES))]
+        """Whether hᵀθ can be estimated.
+
+        Args:
+            combination: A component's name, a dict of coefficients by name, or the vector h.
+            sense: "identifiable", "unbiased" or "invariant". `estimability` defines them, and has an example.
+        """
+        basis = self.bases[settings.choice(sense, "sense", tuple(_SENSES))]
         combination = {combination: 1.0} if isinstance(combination, str) else combination
         h = options.by_component(combination, self.names, np.zeros(len(self.names)), "The combination")
         leading = h[np.argmax(basis != 0, axis=1)]
@@ -88,23 +94,47 @@ def _echelon(rows: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 @jitted()
-def _traces(arrays: Arrays, engine: Engine) -> tuple[tuple[Array, ...], Array]:
+def _traces(arrays: Arrays, engine: Engine) -> tuple[tuple[ThetaMatrix, ...], ThetaMatrix]:
     coordinates = moments.coordinates_of(arrays)
     k, arrays = len(coordinates.forward), coordinates.apply(arrays)
     directions = moments.directions_along(arrays, jnp.eye(k))
     directions = directions._replace(residual=directions.residual or (jnp.zeros(k),))
     arrays, engine, base = moments.at_origin(arrays, engine)
-    if isinstance(engine, Iterative):
-        return moments.rough_traces(prepare(arrays, engine), engine, directions), coordinates.backward
-    found = moments.moments(prepare(arrays, engine), base, directions, k, False)
+    prepared = prepare(arrays, engine)
+    if (sketches := engine.trace_sketches(prepared.data, directions)) is not None:
+        return sketches, coordinates.backward
+    found = moments.moments(prepared, base, directions, k, False)
     unbiased = found.plain - found.through_fixed(found.inverse)
     return (found.plain, unbiased, found.absorbed), coordinates.backward
 
 
 def estimability(model: Model) -> Estimability:
-    """Find what the design can estimate, whatever the response. Print the result, or see its `table` and `functions`.
+    """Find which components, and which combinations hᵀθ of them, the design can estimate, whatever the response.
+
+    With N = I − Proj(X) and Vᵢ = ∂V/∂θᵢ, there are three senses. Each asks that h lie in the column space of a matrix:
+
+        "identifiable"    tr(VᵢVⱼ)      different values of hᵀθ give different V
+        "unbiased"        tr(VᵢNVⱼ)     some quadratic form in y is unbiased for it
+        "invariant"       tr(NVᵢNVⱼ)    and does not depend on β, as REML and MINQUE need
 
     A structure that is not linear, such as ar1, is judged at a point inside its parameter space.
+
+    Args:
+        model: A `Model`, not under `jit`, `vmap` or `grad`.
+
+    Returns:
+        An `Estimability`. Print it, or see its `table`, `functions` and `is_estimable`.
+
+    Examples:
+        A factor that is both fixed and random:
+
+        >>> import vcjax
+        >>> model = vcjax.Model.from_formula("Yield ~ Batch + (1 | Batch)", vcjax.sample_data("dyestuff"))
+        >>> found = vcjax.estimability(model)
+        >>> found.functions["invariant"]
+        ['Residual']
+        >>> found.is_estimable("Batch"), found.is_estimable("Batch", "identifiable")
+        (False, True)
     """
     if not isinstance(model, Model):
         raise OptionError(f"Expected a vcjax.Model, and got {type(model).__name__}. A fit has one as fit.model.")

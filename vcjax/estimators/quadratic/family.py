@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
@@ -31,7 +32,7 @@ from vcjax.estimators.quadratic.truncation import truncated
 from vcjax.likelihood.noise import with_errors
 from vcjax.likelihood.scalars import prepare, residual_direction
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Count, Theta, ThetaMatrix
 from vcjax.model import Patterned
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
@@ -56,28 +57,28 @@ class Problem(NamedTuple):
     arrays: Arrays
     engine: Engine
     patterned: Patterned | None
-    beta_mean: Array | None  # None: the GLS estimate at the prior
-    beta_covariance: Array | None
-    counts: Array | None = None
+    beta_mean: Float[Array, " p"] | None  # None: the GLS estimate at the prior
+    beta_covariance: Float[Array, "p p"] | None
+    counts: Float[Array, " terms"] | None = None
 
 
 class Solution(NamedTuple):
-    theta: Array
-    status: Array
-    iterations: Array
-    prior: Array  # of the last step
-    scale: Array  # about the standard errors, were the prior right
-    inverse: Array  # of the matrix of the equations
+    theta: Theta
+    status: Count
+    iterations: Count
+    prior: Theta  # of the last step
+    scale: Theta  # about the standard errors, were the prior right
+    inverse: ThetaMatrix  # of the matrix of the equations
     base: Covariances  # V at the prior
     directions: Covariances  # the D of each component
-    mc_error: Array = 0.0  # of theta, where the engine estimates the traces
+    mc_error: Theta | None = None  # of theta, where the engine estimates the traces
 
 
-def default_prior(problem: Problem, origin: bool) -> Array:
+def default_prior(problem: Problem, origin: bool) -> Theta:
     """Prior 0 or 1 as a θ. Where the model has no residual, the θ that is nearest to an identity matrix."""
     arrays = problem.arrays
     if arrays.residual is not None:
-        ones = unit_prior(arrays)
+        ones = jnp.asarray(unit_prior(arrays))
         return ones.at[: len(ones) - arrays.residual.structure.count].multiply(not origin)
     if problem.patterned is None and not origin:
         return unit_prior(arrays)
@@ -86,7 +87,7 @@ def default_prior(problem: Problem, origin: bool) -> Array:
 
 
 @partial(jax.jit, static_argnames="variant")  # so that an iteration and its last step are traced once
-def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
+def _step(prior: Theta, problem: Problem, variant: Variant) -> Solution:
     arrays, engine, k = problem.arrays, problem.engine, len(prior)
     coordinates = coordinates_of(arrays)
     forward, base = coordinates.forward, arrays.covariances(prior)
@@ -96,6 +97,7 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
         coordinates, base = coordinates_of(arrays), arrays.covariances(jnp.pad(prior, (0, k)))
         directions = directions_along(arrays, jnp.eye(2 * k))
     elif variant.structured:
+        assert problem.counts is not None
         extra = natural.structured(arrays, prior, problem.counts)
         directions = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), directions, extra)
     if variant.origin and not (variant.structured and arrays.residual is None):
@@ -104,7 +106,7 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
 
     undo = lapack.backward(jax.lax.stop_gradient(arrays.basis).T, jnp.eye(len(arrays.basis)))
 
-    def remaining(S: Array) -> Array:
+    def remaining(S: Float[Array, "p p"]) -> Float[Array, "p p"]:
         """The L of M = V⁻¹XLXᵀV⁻¹."""
         if problem.beta_covariance is None:
             return jnp.zeros_like(S)
@@ -123,6 +125,7 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
     traces = found.absorbed - (0 if variant.kind == "none" else found.through_fixed(remaining(S)))
 
     inverse, singular = regular_inverse(traces[:k], found.scale)
+    weights: Array
     if variant.structured:  # Mondal's form takes from it an unbiased estimate of its bias
         correction = (forward - traces[k:]) @ inverse if variant.unbiased else jnp.zeros((k, k))
         weights = jnp.concatenate([correction, jnp.eye(k)], axis=1)
@@ -137,13 +140,13 @@ def _step(prior: Array, problem: Problem, variant: Variant) -> Solution:
     )
 
 
-def _last_step(prior: Array, problem: Problem, variant: Variant) -> Solution:
+def _last_step(prior: Theta, problem: Problem, variant: Variant) -> Solution:
     out, errors = with_errors(lambda engine: _step(prior, problem._replace(engine=engine), variant), problem.engine)
-    return out if errors is None else out._replace(mc_error=errors)
+    return out._replace(mc_error=errors)
 
 
 @jitted("variant")
-def solve(problem: Problem, prior: Array | None, max_iter: Array, variant: Variant) -> Solution:
+def solve(problem: Problem, prior: Theta | None, max_iter: Count, variant: Variant) -> Solution:
     prior = default_prior(problem, variant.origin) if prior is None else prior
     if variant.structured and problem.patterned is None:
         problem = problem._replace(counts=natural.effect_counts(problem.arrays))
@@ -151,7 +154,7 @@ def solve(problem: Problem, prior: Array | None, max_iter: Array, variant: Varia
         return _last_step(prior, problem, variant)
     variant = variant._replace(origin=False, iterate=False)
 
-    def update(prior: Array, problem: Problem) -> tuple[Array, Array]:
+    def update(prior: Theta, problem: Problem) -> tuple[Theta, Theta]:
         out = _step(prior, problem, variant)
         return truncated(problem.arrays.structures, out.theta), out.scale
 

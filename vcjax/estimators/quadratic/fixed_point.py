@@ -8,24 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 
 from vcjax.linalg.roots import implicit_root
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Count, Flag, Scalar, Vector
 from vcjax.status import Status
 
 # (x, data) → the next x, and for each entry the size against which its change is judged.
-Step = Callable[[Array, Any], tuple[Array, Array]]
+Step = Callable[[Vector, Any], tuple[Vector, Vector]]
 
 
 class _State(NamedTuple):
-    trial: Array
-    good: Array  # the last point at which the step was finite
-    image: Array  # where that step led
-    change: Array
-    length: Array
-    iterations: Array
-    converged: Array
+    trial: Vector
+    good: Vector  # the last point at which the step was finite
+    image: Vector  # where that step led
+    change: Vector
+    length: Scalar
+    iterations: Count
+    converged: Flag
 
 
-def fixed_point(step: Step, start: Array, data: Any, max_iter: Array) -> tuple[Array, Array, Array]:
+def fixed_point(step: Step, start: Vector, data: Any, max_iter: Count) -> tuple[Vector, Count, Count]:
     """The x that `step` leaves in place, a status code, and the number of steps.
 
     The steps are shortened if they oscillate, and halved where the step is not defined.
@@ -33,7 +33,7 @@ def fixed_point(step: Step, start: Array, data: Any, max_iter: Array) -> tuple[A
     start, constant = lax.stop_gradient((start, data))
     tolerance = jnp.finfo(start.dtype).eps ** 0.64
 
-    def turn(state: _State) -> _State:
+    def iteration(state: _State) -> _State:
         image, scale = step(state.trial, constant)
         change = (image - state.trial) / scale
         swings = change @ state.change < -0.8 * (state.change @ state.change)
@@ -44,16 +44,16 @@ def fixed_point(step: Step, start: Array, data: Any, max_iter: Array) -> tuple[A
         back = state._replace(trial=(state.trial + state.good) / 2, iterations=count)
         return jax.tree.map(lambda a, b: jnp.where(jnp.all(jnp.isfinite(change)), a, b), forward, back)
 
-    def running(state: _State) -> Array:
+    def running(state: _State) -> Flag:
         return ~state.converged & (state.iterations < max_iter) & jnp.all(jnp.isfinite(state.trial))
 
     zero = jnp.zeros_like(start)
     first = _State(start, zero + jnp.nan, start, zero, jnp.ones((), start.dtype), jnp.int32(0), jnp.bool_(False))
-    last = lax.while_loop(running, turn, first)
+    last = lax.while_loop(running, iteration, first)
     failed = ~jnp.all(jnp.isfinite(last.trial))
     status = jnp.select([last.converged, failed], [Status.CONVERGED, Status.NOT_FINITE], Status.MAX_ITERATIONS)
 
-    def equations(x: Array, data: Any, _: None) -> Array:
+    def equations(x: Vector, data: Any, _: None) -> Vector:
         return x - step(x, data)[0]
 
     x = implicit_root(equations, jnp.where(failed, jnp.nan, last.image), data, found=last.converged)

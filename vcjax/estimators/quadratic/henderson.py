@@ -1,16 +1,18 @@
 """Henderson's three methods as traced kernels: forms yᵀBₖy, their expectations, and the θ that equates them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.estimators.quadratic.projection import Factor, Span, inverse_root, relationship
 from vcjax.likelihood.scalars import standardise
 from vcjax.linalg.dense import general_inverse
-from vcjax.linalg.tools import Array, pytree, static, sum_at
+from vcjax.linalg.tools import pytree, static, sum_at
+from vcjax.linalg.types import Array, Count, Flag, RowColumns, RowValues, Scalar, Theta, ThetaMatrix
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
 
@@ -29,11 +31,11 @@ class Layout(NamedTuple):
 class White(NamedTuple):
     """The model with its rows scaled by the roots of their weights."""
 
-    y: Array  # less its least-squares fit
-    Q: Array  # an orthonormal basis of X
-    mean: Array  # the constant, as a column of unit length
+    y: RowValues  # less its least-squares fit
+    Q: Float[Array, "rows p"]  # an orthonormal basis of X
+    mean: Float[Array, "rows 1"]  # the constant, as a column of unit length
     factors: tuple[Factor, ...]
-    n_obs: Array
+    n_obs: Scalar
 
 
 def _whiten(arrays: Arrays, sizes: tuple[int, ...]) -> White:
@@ -59,24 +61,26 @@ def _left_over(layout: Layout, chosen: Sequence[int]) -> tuple[int, list[int]]:
 class Sequential:
     """Method III. Bₖ projects on what the kth factor adds to X and to the factors before it; the last is the error."""
 
-    Q: Array
+    Q: Float[Array, "rows p"]
     spans: tuple[Span, ...]
     stages: tuple[tuple[int, int], ...] = static()  # after each factor: which span, and how many of its others
 
-    def apply(self, rows: Array) -> Array:
+    def apply(self, rows: RowColumns) -> Float[Array, "components rows columns"]:
         rest = rows - self.Q @ (self.Q.T @ rows)
         left = jnp.stack([rest, *(self.spans[i].residuals(rest, taken) for i, taken in self.stages), 0 * rest])
         return left[:-1] - left[1:]
 
 
-def _sequential(white: White, layout: Layout) -> tuple[Sequential, Array]:
+def _sequential(white: White, layout: Layout) -> tuple[Sequential, ThetaMatrix]:
     factors, order = white.factors, layout.order
     steps = [_left_over(layout, order[: i + 1]) for i in range(len(order))]
     longest = dict(steps)  # stages that absorb the same factor share one triangular factorisation
     spans = tuple(Span.of(factors[a], white.Q, [factors[i] for i in others]) for a, others in longest.items())
     stages = tuple((list(longest).index(a), len(others)) for a, others in steps)
     # tr((I − Proj) Vⱼ) at each stage
-    left = [[*(f.trace - jnp.sum(f.squares(f.collect(white.Q).T)) for f in factors), white.n_obs - white.Q.shape[1]]]
+    left: list[list[Any]] = [
+        [*(f.trace - jnp.sum(f.squares(f.collect(white.Q).T)) for f in factors), white.n_obs - white.Q.shape[1]]
+    ]
     for stage, (i, taken) in enumerate(stages):
         later = order[stage + 1 :]
         row = [f.trace - spans[i].captured(f, taken) if j in later else 0.0 for j, f in enumerate(factors)]
@@ -89,23 +93,23 @@ class Marginal:
     """Methods I and II. The data are adjusted to z = y − FHᵀy. Bₖ gives the squares between the levels of the kth
     factor, and the last the total, all about the mean; or the last is the error of the whole model."""
 
-    F: Array
-    H: Array
-    mean: Array
+    F: Float[Array, "rows p"]
+    H: Float[Array, "rows p"]
+    mean: Float[Array, "rows 1"]
     factors: tuple[Factor, ...]
     whole: Span | None
 
-    def between(self, rows: Array) -> Array:
+    def between(self, rows: RowColumns) -> Float[Array, "components rows columns"]:
         centred = rows - self.mean @ (self.mean.T @ rows)
         return jnp.stack([*(factor.project(centred) for factor in self.factors), centred])
 
-    def apply(self, rows: Array) -> Array:
-        out = self.between(rows - self.F @ (self.H.T @ rows))
+    def apply(self, rows: RowColumns) -> Float[Array, "components rows columns"]:
+        out = jnp.asarray(self.between(rows - self.F @ (self.H.T @ rows)))
         out -= self.H @ (self.F.T @ out)
         return out if self.whole is None else out.at[-1].set(self.whole.residuals(rows, len(self.whole.others)))
 
 
-def _marginal(white: White, layout: Layout) -> tuple[Marginal, Array, Array]:
+def _marginal(white: White, layout: Layout) -> tuple[Marginal, ThetaMatrix, Flag]:
     factors, Q, mean = white.factors, white.Q, white.mean
     tolerance = jnp.finfo(Q.dtype).eps ** 0.5
     applies = jnp.sum((mean - Q @ (Q.T @ mean)) ** 2) < tolerance
@@ -124,7 +128,7 @@ def _marginal(white: White, layout: Layout) -> tuple[Marginal, Array, Array]:
     forms = Marginal(F, H, mean, factors, whole)
     BF, columns = forms.between(F), []
 
-    def adjustment(VH: Array) -> Array:
+    def adjustment(VH: Float[Array, "rows p"]) -> Theta:
         return jnp.tensordot(BF, F @ (H.T @ VH) - 2 * VH, 2)
 
     for term in factors:
@@ -138,18 +142,19 @@ def _marginal(white: White, layout: Layout) -> tuple[Marginal, Array, Array]:
 
 
 class Solution(NamedTuple):
-    theta: Array
-    status: Array
-    sums: Array  # yᵀBₖy
-    expected: Array  # tr(BₖVⱼ)
-    weights: Array  # its inverse
-    applies: Array  # whether the design is one that the method is defined for
-    probed: Array  # Bₖ times the probe
+    theta: Theta
+    status: Count
+    sums: Theta  # yᵀBₖy
+    expected: ThetaMatrix  # tr(BₖVⱼ)
+    weights: ThetaMatrix  # its inverse
+    applies: Flag  # whether the design is one that the method is defined for
+    probed: Float[Array, "components rows columns"]  # Bₖ times the probe
 
 
-def equate(arrays: Arrays, probe: Array, layout: Layout) -> tuple[Solution, Sequential | Marginal]:
+def equate(arrays: Arrays, probe: RowColumns, layout: Layout) -> tuple[Solution, Sequential | Marginal]:
     white = _whiten(arrays, layout.sizes)
     forms: Sequential | Marginal
+    applies: Flag
     if layout.method == 3:
         (forms, expected), applies = _sequential(white, layout), jnp.bool_(True)
     else:
@@ -169,10 +174,10 @@ def equate(arrays: Arrays, probe: Array, layout: Layout) -> tuple[Solution, Sequ
 
 
 @jitted("layout", "fallback")
-def solve(arrays: Arrays, switch: Array, layout: Layout, fallback: Layout | None) -> tuple[Array, Array]:
+def solve(arrays: Arrays, switch: Flag, layout: Layout, fallback: Layout | None) -> tuple[Theta, Count]:
     """θ and the status. `fallback` replaces `layout` where `switch` is true."""
 
-    def under(layout: Layout) -> tuple[Array, Array]:
+    def under(layout: Layout) -> tuple[Theta, Count]:
         return equate(arrays, jnp.zeros((len(arrays.y), 0)), layout)[0][:2]
 
     if fallback is None:

@@ -11,6 +11,7 @@ import numpy as np
 from vcjax.covariance.arrays import Covariances
 from vcjax.covariance.assemble import finite
 from vcjax.errors import ModelError, OptionError
+from vcjax.estimators import settings
 from vcjax.estimators.base import Context, Estimate, Result
 from vcjax.estimators.quadratic import bayes, family, options, report, sampling
 from vcjax.estimators.quadratic.estimability import require_estimable
@@ -18,7 +19,8 @@ from vcjax.estimators.quadratic.family import Problem, Solution, Variant
 from vcjax.estimators.quadratic.natural import with_patterned
 from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.likelihood.effects import Effects
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Count, Theta, ThetaMatrix
 from vcjax.model import Model
 from vcjax.optimise.space import kinds_of
 from vcjax.runtime.compilation import Program
@@ -31,24 +33,24 @@ _with_patterned = Program(with_patterned)
 class _Plan(NamedTuple):
     problem: Problem
     variant: Variant
-    prior: Array | None  # None: 0 or 1, as the variant says
-    max_iter: Array
-    spread: Array | None  # the prior covariance of θ
+    prior: Theta | None  # None: 0 or 1, as the variant says
+    max_iter: Count
+    spread: ThetaMatrix | None  # the prior covariance of θ
 
 
 def _variant(method: str, kind: Any, natural: Any, form: Any) -> tuple[str, bool]:
     kind = {"minque": "UI", "minqe": "I"}[method] if kind is None else kind
-    kind = options.choice(kind, "kind", ("UI", "U", "lmvue", "I", "PU", "none"))
+    kind = settings.choice(kind, "kind", ("UI", "U", "lmvue", "I", "PU", "none"))
     if form is not None and kind != "UI":
         raise OptionError("form is an option of MINQUE, which is kind='UI'.")
     if kind in ("I", "PU", "none"):
-        return kind, natural is None or options.choice(natural, "natural", ("structured", "general")) == "structured"
+        return kind, natural is None or settings.choice(natural, "natural", ("structured", "general")) == "structured"
     if natural is not None:
         raise OptionError("natural is an option of the biased kinds: I, PU and none.")
-    return kind, form is not None and options.choice(form, "form", ("rao", "mondal")) == "mondal"
+    return kind, form is not None and settings.choice(form, "form", ("rao", "mondal")) == "mondal"
 
 
-def _prior(model: Model, problem: Problem, prior: Any) -> Array | None:
+def _prior(model: Model, problem: Problem, prior: Any) -> Theta | None:
     if isinstance(prior, numbers.Real | str):
         if prior not in (0, 1):
             raise OptionError(f"prior must be 0, 1, a dict by component name, or a vector, not {prior!r}.")
@@ -89,7 +91,7 @@ def _plan(model: Model, method: str, given: dict[str, Any]) -> _Plan:
         p = model.X.shape[1]
         K = options.covariance_matrix(0.0 if K is None else K, p, "beta_covariance")
         if isinstance(mean, str):
-            options.choice(mean, "beta_mean", ("gls",))
+            settings.choice(mean, "beta_mean", ("gls",))
             mean = None
         else:
             mean = finite(np.zeros(p) if mean is None else mean, "beta_mean", (p,))
@@ -114,8 +116,8 @@ def _plan(model: Model, method: str, given: dict[str, Any]) -> _Plan:
         if given["prior"] is None:
             raise OptionError("prior_covariance needs prior, the mean of the components.")
         values = _default_prior(problem, origin=variant.origin) if values is None else values
-    max_iter = options.limit(500 if given["max_iter"] is None else given["max_iter"], "max_iter", 1)
-    return _Plan(problem, variant, values, np.int32(max_iter), spread)
+    max_iter = settings.limit(500 if given["max_iter"] is None else given["max_iter"], "max_iter", 1)
+    return _Plan(problem, variant, values, np.asarray(max_iter, np.int32), spread)
 
 
 def estimate(
@@ -142,8 +144,7 @@ def estimate(
         found = report.as_estimate(model, theta, status, 0, truncate)
     else:
         out = family.solve(plan.problem, plan.prior, plan.max_iter, variant=plan.variant)
-        found = report.as_estimate(model, out.theta, out.status, out.iterations, truncate)
-        found = replace(found, mc_error=out.mc_error) if model.engine.stochastic else found
+        found = report.as_estimate(model, out.theta, out.status, out.iterations, truncate, out.mc_error)
     return report.with_covariance(found, model, given, lambda model, given: _result(model, method, given))
 
 
@@ -232,7 +233,6 @@ def _result(
     else:
         out = jax.device_get(bayes.solve(model.arrays, plan.prior, plan.spread, rows=model.n_rows))
     status = Status(int(out.status))
-    stochastic = model.engine.stochastic and plan.spread is None
     if status == Status.NOT_IDENTIFIABLE:
         require_estimable(model, "invariant" if variant.invariant else "unbiased")
     if status == Status.NOT_FINITE and plan.prior is not None and not variant.iterate:
@@ -263,4 +263,4 @@ def _result(
     result = report.as_result(
         model, out.theta, status, truncate, sampler if settled or count else None, notes, details, steps
     )
-    return with_monte_carlo(result, out.mc_error, model.names, seed) if stochastic else result
+    return with_monte_carlo(result, out.mc_error if plan.spread is None else None, model.names, seed)

@@ -4,28 +4,29 @@ Effects ξⱼ with the covariance Σ θᵢTᵢ would give θᵢ as the mean of �
 the BLUPs at a prior Λ in their place, that is yᵀPDᵢPy for the direction Dᵢ = Σⱼ UⱼΛT̃ᵢΛUⱼᵀ / (number of ξⱼ).
 """
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances, spans
 from vcjax.covariance.structures import CompoundSymmetry
+from vcjax.engines import planner
 from vcjax.engines.base import Engine
-from vcjax.engines.dense import Dense
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, take_or_zero
+from vcjax.linalg.tools import take_or_zero
+from vcjax.linalg.types import Array, Theta
 from vcjax.model import Patterned
 
 
-def duals(*patterns: Array) -> list[Array]:
+def duals(*patterns: Float[Array, "components ..."]) -> list[Float[Array, "components ..."]]:
     """The dual basis of patterns, each of which is spread over the given stacks."""
     flat = [stack.reshape(len(stack), -1) for stack in patterns]
-    inverse = dense.invert(sum(part @ part.T for part in flat))[0]
+    gram = jnp.asarray(sum(part @ part.T for part in flat))
+    inverse = dense.invert(gram)[0]
     return [jnp.tensordot(inverse, stack, 1) for stack in patterns]
 
 
-def effect_counts(arrays: Arrays) -> Array:
+def effect_counts(arrays: Arrays) -> Float[Array, " terms"]:
     """How many effects each term has. A matrix given as UUᵀ has its rank, and an indefinite one NaN."""
     if arrays.residual is not None:
         return jnp.array([term.count for term in arrays.terms], float)
@@ -37,10 +38,10 @@ def effect_counts(arrays: Arrays) -> Array:
     return jnp.stack(counts)
 
 
-def _of_residual(arrays: Arrays, prior: Array) -> list[Array]:
+def _of_residual(arrays: Arrays, prior: Theta) -> list[Float[Array, "components ..."]]:
     residual, present, eye = arrays.residual, (arrays.weights > 0).astype(prior.dtype), jnp.eye(len(prior))
     assert residual is not None
-    if residual.is_scalar:
+    if residual.column is None:
         return [prior**2 / arrays.n_obs]
     values, patterns = residual.entries(prior), jax.vmap(residual.entries)(eye)
     if not residual.blocks:
@@ -56,10 +57,10 @@ def _of_residual(arrays: Arrays, prior: Array) -> list[Array]:
     return [whole[:, column[:, :, None], column[:, None, :]] for column in columns]
 
 
-def structured(arrays: Arrays, prior: Array, counts: Array) -> Covariances:
+def structured(arrays: Arrays, prior: Theta, counts: Float[Array, " terms"]) -> Covariances:
     """The direction Dᵢ of each component."""
 
-    def placed(stack: Array, span: slice) -> Array:
+    def placed(stack: Float[Array, "own ..."], span: slice) -> Float[Array, "components ..."]:
         return jnp.zeros((len(prior), *stack.shape[1:])).at[span].set(stack)
 
     parts, terms = list(spans(arrays.structures)), []
@@ -71,9 +72,9 @@ def structured(arrays: Arrays, prior: Array, counts: Array) -> Covariances:
     return Covariances(tuple(terms), tuple(placed(stack, span) for stack in residual))
 
 
-def with_patterned(arrays: Arrays, patterned: Patterned, prior: Array) -> tuple[Arrays, Engine]:
+def with_patterned(arrays: Arrays, patterned: Patterned, prior: Theta) -> tuple[Arrays, Engine]:
     """The model with the Dᵢ as further matrices, since they need not be combinations of its own."""
     matrix, U = jnp.tensordot(prior, patterned.patterns, 1), patterned.loadings
     middles = matrix @ duals(patterned.patterns)[0] @ matrix / len(U)
-    extra = [replace(arrays.terms[0], kernel=jnp.tensordot(U @ middle, U, ((0, 2), (0, 2)))) for middle in middles]
-    return replace(arrays, terms=(*arrays.terms, *extra)), Dense((True,) * (2 * len(extra)))
+    extra = [jnp.tensordot(U @ middle, U, ((0, 2), (0, 2))) for middle in middles]
+    return planner.add_matrices(arrays, extra)

@@ -8,17 +8,9 @@ import numpy as np
 
 from vcjax.covariance.assemble import finite
 from vcjax.errors import OptionError
-from vcjax.estimators.settings import whole
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Square, Theta
 from vcjax.optimise.space import position
-
-
-def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
-    """One of `allowed`, in any case."""
-    for option in allowed:
-        if isinstance(value, str) and value.lower() == option.lower():
-            return option
-    raise OptionError(f"Unknown {name} {value!r}. Choose from: {', '.join(allowed)}.")
 
 
 def flag(value: Any, name: str) -> bool:
@@ -27,12 +19,7 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def limit(value: Any, name: str, least: int) -> int:
-    """A most number of steps or probes. A huge one means no limit, and is cut to fit 32 bits."""
-    return min(whole(value, name, least, np.inf), 2**30)
-
-
-def by_component(given: Any, names: Sequence[str], default: Array, what: str) -> Array:
+def by_component(given: Any, names: Sequence[str], default: Theta, what: str) -> Theta:
     """A vector in the order of θ, from a vector or from a mapping by name whose gaps `default` fills."""
     if hasattr(given, "to_dict") and all(isinstance(label, str) for label in given.index):
         given = given.to_dict()
@@ -45,7 +32,7 @@ def by_component(given: Any, names: Sequence[str], default: Array, what: str) ->
         raise OptionError(f"{error} Give a dict by name, or one value for each of: {', '.join(names)}.") from None
 
 
-def covariance_matrix(given: Any, size: int, what: str) -> Array:
+def covariance_matrix(given: Any, size: int, what: str) -> Square:
     """A positive semi-definite matrix, from one variance, a vector of them, or the matrix."""
     xp: Any = jnp if is_traced(given) else np
     try:

@@ -6,16 +6,20 @@ level by level, and only the normal equations of the other columns are dense.
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Float, Int
 
 from vcjax.covariance.arrays import Term
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.errors import TooLargeError
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array, pytree, static, sum_at, take
+from vcjax.linalg.tools import pytree, static, sum_at, take
+from vcjax.linalg.types import Array, Columns, RowColumns, RowValues, Scalar, Square, Vector
 from vcjax.runtime import memory
 
 MAX_RELATED = 6_400  # levels whose relationship matrix is formed from a pedigree, a sparse inverse or markers
@@ -24,7 +28,7 @@ _TABLE = 8_000_000  # cells up to which a two-way table is quicker than sorting 
 _REMEDY = "Use method='minque', which has no such limit."
 
 
-def relationship(term: Term, size: int) -> Array | None:
+def relationship(term: Term, size: int) -> Float[Array, "levels levels"] | None:
     """A between the first `size` levels, densely, or None for independent levels. Later levels must be padding."""
     if term.precision is None and not isinstance(term.kernel, MarkerRoot):
         return None if term.kernel is None else term.kernel[:size, :size]
@@ -38,7 +42,7 @@ def relationship(term: Term, size: int) -> Array | None:
     return dense.invert(lower + jnp.tril(lower, -1).T)[0]
 
 
-def _reciprocal(x: Array) -> Array:
+def _reciprocal(x: Vector) -> Vector:
     return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
 
 
@@ -47,58 +51,59 @@ class Factor:
     """The Z of one variance component, whose covariance matrix is V = ZAZᵀ."""
 
     size: int = static()
-    index: Array
-    values: Array
-    counts: Array  # the diagonal of ZᵀZ
-    kernel: Array | None
+    index: Int[Array, " rows"]
+    values: RowValues
+    counts: Float[Array, " levels"]  # the diagonal of ZᵀZ
+    kernel: Float[Array, "levels levels"] | None
 
-    def collect(self, rows: Array) -> Array:
+    def collect(self, rows: RowColumns) -> Float[Array, "levels columns"]:
         return sum_at(self.size, self.index, self.values[:, None] * rows)
 
-    def spread(self, effects: Array) -> Array:
+    def spread(self, effects: Float[Array, "levels columns"]) -> RowColumns:
         return self.values[:, None] * take(effects, self.index)
 
-    def project(self, rows: Array) -> Array:
+    def project(self, rows: RowColumns) -> RowColumns:
         return self.spread(self.collect(rows) * _reciprocal(self.counts)[:, None])
 
-    def times(self, rows: Array) -> Array:
+    def times(self, rows: RowColumns) -> RowColumns:
         """V x."""
         return self.spread(self.collect(rows) if self.kernel is None else self.kernel @ self.collect(rows))
 
-    def squares(self, totals: Array) -> Array:
+    def squares(self, totals: Float[Array, "m levels"]) -> Vector:
         """xᵀVx for each row xᵀZ of `totals`."""
         return jnp.sum(totals * (totals if self.kernel is None else totals @ self.kernel), axis=1)
 
     @property
-    def rank(self) -> Array:
+    def rank(self) -> Scalar:
         return jnp.sum(self.counts > 0, dtype=self.counts.dtype)
 
     @property
-    def trace(self) -> Array:
+    def trace(self) -> Scalar:
         return jnp.sum(self.counts if self.kernel is None else self.counts * jnp.diag(self.kernel))
 
-    def table(self, other: "Factor") -> Array:
+    def table(self, other: "Factor") -> Float[Array, "levels other_levels"]:
         """ZᵀZ of the two factors."""
         what = f"The table of one factor's {self.size:,} levels by another's {other.size:,}"
         memory.require(24.0 * self.size * other.size, what, _REMEDY)
         return jnp.zeros((self.size, other.size)).at[self.index, other.index].add(self.values * other.values)
 
-    def captured(self, other: "Factor") -> Array:
+    def captured(self, other: "Factor") -> Scalar:
         """tr(Proj(Z) V) for the other factor's V."""
         inverse = _reciprocal(self.counts)
         if other.kernel is not None or self.size * other.size <= _TABLE:
             return inverse @ other.squares(self.table(other))
-        a, b, values = lax.sort((self.index, other.index, self.values * other.values), num_keys=2, is_stable=False)
+        rows: Any = self.index, other.index, self.values * other.values
+        a, b, values = lax.sort(rows, num_keys=2, is_stable=False)
         cell = jnp.cumsum(jnp.pad((a[1:] != a[:-1]) | (b[1:] != b[:-1]), (1, 0)))
         return jnp.sum(take(sum_at(len(a), cell, values), cell) * values * take(inverse, a))
 
 
-def _root_rule(root: Array, matrix: Array, _: None, tangents: Tangents) -> Array:
+def _root_rule(root: Square, matrix: Square, _: None, tangents: Tangents) -> Square:
     change = root @ tangents.plain @ root.T
     return -(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2) @ root
 
 
-def inverse_root(matrix: Array, sizes: Array) -> Array:
+def inverse_root(matrix: Square, sizes: Vector) -> Square:
     """L⁻¹ for normal equations LLᵀ, with zeros for each column that is a combination of earlier ones.
 
     `sizes` are the columns' squared lengths before anything was absorbed. Under a small ridge the pivot of a dependent
@@ -119,19 +124,19 @@ class Span:
     """The columns of an absorbed factor, of some covariates, and of the first few of some other factors."""
 
     absorbed: Factor
-    covariates: Array  # less their projection on the absorbed factor
+    covariates: Float[Array, "rows p"]  # less their projection on the absorbed factor
     others: tuple[Factor, ...]
-    root: Array
+    root: Square
 
     @classmethod
-    def of(cls, absorbed: Factor, orthonormal: Array, others: Sequence[Factor]) -> "Span":
+    def of(cls, absorbed: Factor, orthonormal: Float[Array, "rows p"], others: Sequence[Factor]) -> "Span":
         size = orthonormal.shape[1] + sum(factor.size for factor in others)
         what = f"Henderson's normal equations, with {size:,} columns left after absorbing the largest factor,"
         if size > MAX_DENSE:
             raise TooLargeError(f"{what} exceed the limit of {MAX_DENSE:,}. {_REMEDY}")
         memory.require(8.0 * size * (8 * size + 3 * absorbed.size), what, _REMEDY)
         covariates = orthonormal - absorbed.project(orthonormal)
-        span = cls(absorbed, covariates, tuple(others), None)
+        span = cls(absorbed, covariates, tuple(others), np.zeros((0, 0)))
         columns = [span._collect(covariates), *(span._cross(factor, len(others)) for factor in others)]
         sizes = jnp.concatenate([jnp.ones(orthonormal.shape[1]), *(factor.counts for factor in others)])
         return cls(absorbed, covariates, tuple(others), inverse_root(jnp.concatenate(columns, axis=1), sizes))
@@ -140,10 +145,10 @@ class Span:
     def _stops(self) -> list[int]:
         return list(accumulate((factor.size for factor in self.others), initial=self.covariates.shape[1]))
 
-    def _collect(self, rest: Array) -> Array:
+    def _collect(self, rest: RowColumns) -> Columns:
         return jnp.concatenate([self.covariates.T @ rest, *(factor.collect(rest) for factor in self.others)])
 
-    def _cross(self, factor: Factor, taken: int) -> Array:
+    def _cross(self, factor: Factor, taken: int) -> Float[Array, "m levels"]:
         """The products of the dense columns with a factor's, once the absorbed one is taken out."""
         out, inverse = [factor.collect(self.covariates).T], _reciprocal(self.absorbed.counts)
         for other in self.others[:taken]:
@@ -151,22 +156,22 @@ class Span:
             out.append(other.table(factor) - left @ right)
         return jnp.concatenate(out)
 
-    def rank(self, taken: int) -> Array:
+    def rank(self, taken: int) -> Scalar:
         return self.absorbed.rank + jnp.sum(jnp.diag(self.root)[: self._stops[taken]] != 0)
 
-    def captured(self, factor: Factor, taken: int) -> Array:
+    def captured(self, factor: Factor, taken: int) -> Scalar:
         """tr(Proj V) for a factor's V."""
         stop = self._stops[taken]
         dense_part = factor.squares(self.root[:stop, :stop] @ self._cross(factor, taken))
         return self.absorbed.captured(factor) + jnp.sum(dense_part)
 
-    def residuals(self, rows: Array, taken: int) -> Array:
+    def residuals(self, rows: RowColumns, taken: int) -> RowColumns:
         """(I − Proj) x."""
         rest, stops = rows - self.absorbed.project(rows), self._stops[: taken + 1]
         root = self.root[: stops[-1], : stops[-1]]
         first, *effects = jnp.split(((root @ self._collect(rest)[: stops[-1]]).T @ root).T, stops[:-1])
         rest -= self.covariates @ first
         if effects:
-            fitted = sum(factor.spread(u) for factor, u in zip(self.others, effects, strict=False))
+            fitted: Any = sum(factor.spread(u) for factor, u in zip(self.others, effects, strict=False))
             rest -= fitted - self.absorbed.project(fitted)
         return rest

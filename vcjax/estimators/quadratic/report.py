@@ -12,13 +12,15 @@ from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.structures import Structure
 from vcjax.engines.base import Engine
 from vcjax.errors import OptionError
+from vcjax.estimators import settings
 from vcjax.estimators.base import Estimate, Result
 from vcjax.estimators.quadratic import options, sampling
 from vcjax.estimators.quadratic.moments import coordinates_of
 from vcjax.estimators.quadratic.truncation import truncated
 from vcjax.likelihood.effects import Effects, effects
 from vcjax.likelihood.scalars import prepare
-from vcjax.linalg.tools import Array, is_traced
+from vcjax.linalg.tools import is_traced
+from vcjax.linalg.types import Count, Scalar, Theta
 from vcjax.model import Model
 from vcjax.optimise.space import kinds_of
 from vcjax.runtime.compilation import jitted
@@ -29,13 +31,16 @@ Sampler = Callable[[Covariances, Effects | None], np.ndarray]
 
 
 @jitted("structures", "truncate")
-def _finished(theta: Array, structures: tuple[Structure, ...], truncate: bool) -> tuple[Array, Array]:
+def _finished(theta: Theta, structures: tuple[Structure, ...], truncate: bool) -> tuple[Theta, Scalar]:
     return truncated(structures, theta) if truncate else theta, jnp.full((), jnp.nan)
 
 
-def as_estimate(model: Model, theta: Array, status: Array, iterations: Any, truncate: bool) -> Estimate:
+def as_estimate(
+    model: Model, theta: Theta, status: Count, iterations: Any, truncate: bool, errors: Theta | None = None
+) -> Estimate:
     theta, loglik = _finished(theta, structures=model.arrays.structures, truncate=truncate)
-    return Estimate(theta, status, loglik, jnp.asarray(iterations, jnp.int32))
+    found = Estimate(theta, status, loglik, jnp.asarray(iterations, jnp.int32))
+    return found if errors is None else replace(found, mc_error=errors)
 
 
 def _in_float64(leaf: Any) -> Any:
@@ -61,7 +66,7 @@ def with_covariance(
             f"An exact covariance is slow above {sampling.PROBED_ROWS:,} rows. se_probes=256 estimates it, and "
             f"se_probes={model.n_rows} is exact."
         )
-    probes = model.n_rows if probes is None else options.limit(probes, "se_probes", 1)
+    probes = model.n_rows if probes is None else settings.limit(probes, "se_probes", 1)
     theta, covariance = np.asarray(found.theta), None
     if np.isfinite(theta).all():
         with jax.enable_x64():
@@ -72,7 +77,7 @@ def with_covariance(
 
 
 @jitted()
-def _at(theta: Array, arrays: Arrays, engine: Engine) -> tuple[Array, Effects, Covariances, Covariances]:
+def _at(theta: Theta, arrays: Arrays, engine: Engine) -> tuple[Theta, Effects, Covariances, Covariances]:
     inside, coordinates = truncated(arrays.structures, theta), coordinates_of(arrays)
     found = effects(coordinates.backward @ inside, prepare(coordinates.apply(arrays), engine))
     random = tuple(u if B is None else u @ B.T for u, B in zip(found.random, coordinates.bases, strict=True))

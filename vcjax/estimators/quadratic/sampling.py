@@ -10,14 +10,15 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines.base import Engine
-from vcjax.estimators.quadratic import options
-from vcjax.linalg.tools import Array
+from vcjax.estimators import settings
+from vcjax.linalg.types import Array, RowColumns, Scalar
 from vcjax.model import Model
 from vcjax.runtime.compilation import jitted
 
@@ -31,8 +32,8 @@ _DENSE_SOLVE = 600
 
 
 @jitted()
-def _solve(arrays: Arrays, engine: Engine, cov: Covariances, columns: Array) -> Array:
-    def half(W: Array) -> Array:
+def _solve(arrays: Arrays, engine: Engine, cov: Covariances, columns: RowColumns) -> RowColumns:
+    def half(W: RowColumns) -> Scalar:
         data = engine.prepare(arrays, W)
         return jnp.trace(engine.gram(data, cov, engine.factor(jax.lax.stop_gradient(data), cov, False))) / 2
 
@@ -40,7 +41,7 @@ def _solve(arrays: Arrays, engine: Engine, cov: Covariances, columns: Array) -> 
 
 
 @jitted()
-def _through_markers(root: MarkerRoot, x: Array) -> Array:
+def _through_markers(root: MarkerRoot, x: Float[Array, "levels columns"]) -> Float[Array, "levels columns"]:
     return root.times(root.transposed(x))
 
 
@@ -105,7 +106,7 @@ class Rows:
         if residual is not None and not residual.blocks and not any(G.any() for G in cov.terms):
             diagonal = self.times(cov, np.ones((self.n, 1)))
             return lambda x: x / diagonal
-        if self.n <= _DENSE_SOLVE or self.model.engine_name in ("dense", "spectral"):
+        if self.n <= _DENSE_SOLVE or self.model.engine.affords_dense:
             factor = linalg.cho_factor(self.times(cov, np.eye(self.n)), overwrite_a=True)
             return lambda x: linalg.cho_solve(factor, x, check_finite=False)
         model = jax.device_put((self.model.arrays, self.model.engine, cov))
@@ -121,7 +122,7 @@ class Rows:
 def probe_count(rows: int, probes: int | None) -> int:
     """How many columns to use. As many as there are rows is exact, and zero leaves the covariance out."""
     if probes is not None:
-        return min(options.limit(probes, "se_probes", 0), rows)
+        return min(settings.limit(probes, "se_probes", 0), rows)
     return rows if rows <= EXACT_ROWS else _PROBES if rows <= PROBED_ROWS else 0
 
 

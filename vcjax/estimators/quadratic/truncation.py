@@ -7,10 +7,10 @@ from jax import lax
 from vcjax.covariance.arrays import spans
 from vcjax.covariance.structures import Structure
 from vcjax.linalg import lapack
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Theta
 
 
-def _truncated(structure: Structure, theta: Array) -> Array:
+def _truncated(structure: Structure, theta: Theta) -> Theta:
     if (bounds := structure.bounds()) is not None:
         return jnp.clip(theta, *map(np.array, bounds))
     is_variance = np.array(structure.kinds()) == "variance"
@@ -26,7 +26,7 @@ def _truncated(structure: Structure, theta: Array) -> Array:
     return variances + covariances / jnp.where(excess > 1 + 1e-12, excess, 1)
 
 
-def truncated(structures: tuple[Structure, ...], theta: Array) -> Array:
+def truncated(structures: tuple[Structure, ...], theta: Theta) -> Theta:
     """θ with negative variances, and their covariances, set to zero. A matrix that is still indefinite has its
     covariances shrunk by one factor until it is not. A θ inside the parameter space is returned as it is."""
     parts = [_truncated(structure, theta[span]) for structure, span in spans(structures)]
