@@ -71,6 +71,14 @@ def test_on_a_gpu_the_budget_is_the_devices(system, monkeypatch):
     assert memory.budget(device=True) == 3e9
 
 
+@pytest.mark.parametrize("engine", ["dense", "elimination"])
+def test_an_engine_plans_within_the_gpus_memory(engine, system, monkeypatch):
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1000})
+    monkeypatch.setattr(memory, "default_device", lambda: gpu)
+    with pytest.raises(vcjax.TooLargeError, match=r"0\.0008 MB is available"):
+        vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"), engine=engine)
+
+
 @pytest.mark.parametrize("text", ["much", "-1", "nan"])
 def test_a_budget_that_is_no_size_is_refused(text, monkeypatch):
     monkeypatch.setenv("VCJAX_MEMORY_GB", text)

@@ -72,7 +72,7 @@ def chunk_size(arrays: Arrays, engine: Engine, count: int, mesh: Mesh | None) ->
     device = jax.device_put(0).devices().pop() if mesh is None else mesh.devices[0]
     memory.require(each * devices, "Fitting one response on each device", "Fit a smaller model.")
     most, room = _CPU if device.platform == "cpu" else _ACCELERATOR
-    fits = min(_FEW if count <= SHORT_RUN else most, min(room, memory.budget() / 4 / devices) / each)
+    fits = min(_FEW if count <= SHORT_RUN else most, min(room, memory.budget(device=True) / 4 / devices) / each)
     return devices << max(int(fits).bit_length() - 1, 0)
 
 

@@ -72,6 +72,7 @@ def _plan_dense(arrays: Arrays) -> tuple[Arrays, Engine]:
         8.0 * ((6 + len(related)) * len(arrays.y) ** 2 + sum(2 * term.size**2 for term in related)),
         f"The dense engine, on {len(arrays.y):,} rows,",
         "Grouping factors, pedigrees and sparse inverses need far less with engine='elimination'.",
+        device=True,
     )
     arrays = replace(arrays, terms=tuple(map(_with_dense_relationship, arrays.terms)))
     return arrays, dense.plan(arrays)
@@ -87,7 +88,7 @@ def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Eng
     columns = arrays.X.shape[1] + 1 + border
     try:
         needed = 8.0 * columns * (4 * rows + 8 * sum(sizes) + (10 + 6 * len(arrays.structures)) * border)
-        memory.require(needed, f"Solving {sum(sizes):,} equations for {columns:,} dense columns", "")
+        memory.require(needed, f"Solving {sum(sizes):,} equations for {columns:,} dense columns", "", device=True)
         arrays = replace(arrays, terms=tuple(map(_with_dense_markers, arrays.terms))).padded()
         engine = elimination.plan(without_kernels(arrays), rows)
     except TooLargeError as error:

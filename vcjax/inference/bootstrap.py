@@ -33,7 +33,7 @@ def _batch_limit(model: Model) -> int:
     elements = sum(np.size(leaf) for leaf in jax.tree.leaves(model))
     if model.engine_name != "spectral":  # each has its own dense factor, whose order the cost of a Hessian tells
         elements += (model.engine.hessian_flops(model.arrays) / 4) ** (2 / 3) / 10
-    return max(int(min(_BATCH_BYTES, memory.budget() / 2) / (8 * elements * (10 + 2 * len(model.names)))), 1)
+    return max(int(min(_BATCH_BYTES, memory.budget(device=True) / 2) / (8 * elements * (10 + 2 * len(model.names)))), 1)
 
 
 def bootstrap(

@@ -142,8 +142,8 @@ def build(rounds: list[Round], core: np.ndarray, sizes: np.ndarray, i: np.ndarra
     needed = 48.0 * n_core**2 + 90.0 * inner_counts.sum() + 40.0 * runs.sum() + 40.0 * heavy.sum() * n_core
     needed += 200.0 * len(row)
     if max(n_core**2, inner_counts.sum(), runs.sum()) > NOWHERE // 2:  # beyond 32-bit indices
-        needed = max(needed, 2 * memory.budget())
-    memory.require(needed, f"Factoring the equations, with a dense core of {size - outside:,},", "")
+        needed = max(needed, 2 * memory.budget(device=True))
+    memory.require(needed, f"Factoring the equations, with a dense core of {size - outside:,},", "", device=True)
 
     places, shape = _chunked(np.bincount(stage[column]))
     slot, zero = size + places, size + shape[0] * shape[1]
