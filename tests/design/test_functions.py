@@ -107,6 +107,14 @@ def test_nothing_is_refused_in_a_row_that_is_not_used():
     assert build_design("part ~ ifelse(log(z) > 0.5, x, 0)", data).n_dropped == 2
 
 
+def test_a_condition_learns_from_the_rows_used_unless_it_chooses_them():
+    formula = "y ~ ifelse(x > mean(x), 1, 0) + I(gap - mean(gap)) + I(z > mean(z) & t > 0)"
+    design, complete = build_design(formula, DATA), DATA[DATA.gap.notna()]
+    assert design.recipe.state == pytest.approx({f"mean({name})": complete[name].mean() for name in ("x", "gap", "z")})
+    chosen = build_design("y ~ ifelse(x > mean(x), x, NA)", DATA)
+    np.testing.assert_array_equal(chosen.X[:, 1], DATA.x[DATA.x > DATA.x.mean()])
+
+
 def test_each_trait_is_missing_where_its_own_expression_is():
     design = build_design("cbind(y, ifelse(b == 'u', gap, 0)) ~ 1", DATA)
     expected = DATA.gap.where(DATA.b == "u", 0).dropna()

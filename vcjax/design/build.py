@@ -105,19 +105,35 @@ def _usable_rows(
     if weights is not None and weights.missing is not None:
         frame = frame.where(~weights.missing)
     if len(responses) == 1:
-        frame = complete_rows([*responses, *required], frame)
+        frame = _settled_rows([*responses, *required], frame)
         observed = np.ones((len(frame), 1), bool)
     else:
         # Rows go as early as they can, so that nothing is evaluated, or refused, in a row that is not used.
         if not any(map(is_conditional, responses)):
             frame = frame.where(_observed(responses, frame).any(axis=1))
-        frame = complete_rows(required, frame)
+        frame = _settled_rows(required, frame)
         observed = _observed(responses, frame)
         keep = observed.any(axis=1)
         frame, observed = frame.where(keep), observed[keep]
     if not len(frame):
         raise _no_rows(table, [*responses, *required])
     return frame, observed
+
+
+def _settled_rows(variables: list[Node], frame: Frame) -> Frame:
+    """The complete rows, with a state that was learned from them alone wherever that is possible.
+
+    To find them, a condition such as x > mean(x) had to learn from more rows. It learns again from the complete ones,
+    unless that would change which they are, as it does in ifelse(x > mean(x), x, NA).
+    """
+    complete = complete_rows(variables, frame)
+    if frame.state and 0 < len(complete) < len(frame):
+        first = dict(frame.state)
+        frame.state.clear()
+        complete_rows(variables, complete)
+        if not np.array_equal(complete_rows(variables, frame).rows, complete.rows):
+            frame.state.update(first)
+    return complete
 
 
 def _observed(responses: list[Node], frame: Frame) -> np.ndarray:
