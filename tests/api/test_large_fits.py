@@ -1,4 +1,4 @@
-"""What only a fit of some size goes through: moment starts, a call for each turn, and compiling ahead."""
+"""What only a fit of some size goes through: moment starts, and compiling ahead."""
 
 import math
 
@@ -12,7 +12,6 @@ import vcjax
 from vcjax.engines import dense
 from vcjax.likelihood.scalars import prepare
 from vcjax.linalg.tools import long_sum
-from vcjax.optimise import driver
 
 
 def test_a_large_fit_starts_from_moments():
@@ -20,7 +19,7 @@ def test_a_large_fit_starts_from_moments():
     rng = np.random.default_rng(2)
     y = 2 * rng.normal(size=(500, 1, 1)) + rng.normal(size=(500, 10, 1)) + rng.normal(size=(500, 10, 5))
     a, b, _ = np.indices(y.shape).reshape(3, -1)
-    fit = vcjax.fit("y ~ (1 | a/b)", {"y": y.ravel(), "a": a, "b": b})
+    fit = vcjax.fit("y ~ (1 | a/b)", {"y": y.ravel(), "a": a, "b": b}, engine="elimination")
     within, middle = y.var(axis=2, ddof=1).mean(), y.mean(axis=2).var(axis=1, ddof=1).mean()
     assert_allclose(fit.theta, [y.mean(axis=(1, 2)).var(ddof=1) - middle / 10, middle - within / 5, within], rtol=1e-6)
     assert fit.history.decrement[0] < 1
@@ -84,31 +83,20 @@ def test_population_structure_does_not_trap_the_start_at_zero():
     assert loglik(fit.theta) >= loglik([1, 1]) > loglik([0, flat])
 
 
-def test_one_turn_at_a_time_is_the_same_fit_and_compiles_each_program_once(monkeypatch):
-    design, compiled = designs.make("crossed"), []
-    together = design.fit()
-    monkeypatch.setattr(driver, "_BRIEF", 0)
-
-    def listen(event, seconds, fun_name=None, **_):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        apart, again = design.fit(), design.fit()
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert "jit(_measure)" in compiled
-    assert len(compiled) == len(set(compiled))
-    for fit in (apart, again):
-        assert_allclose(fit.history.drop(columns="decrement"), together.history.drop(columns="decrement"), rtol=1e-9)
-        assert_allclose(fit.random_effects["a"], together.random_effects["a"], atol=1e-9)
+def test_a_fit_compiles_each_program_once(compilations):
+    design = designs.make("crossed")
+    design.fit(engine="elimination", algorithm="lbfgs", method="ml")
+    ours = [name for name in compilations if "_measure" in name or "set_up" in name]
+    assert len(ours) == len(set(ours)) > 0
+    compilations.clear()
+    design.fit(engine="elimination", algorithm="lbfgs", method="ml")
+    assert compilations == []
 
 
-def test_the_log_of_a_small_fit_runs_on_from_one_call_to_the_next():
+def test_the_log_of_a_long_climb_only_rises():
     fit = designs.make("slopes").fit(algorithm="em", start=[50, 50, 0, 1e-3, 1e-2])
     assert fit.converged
-    assert len(fit.history) == fit.result.iterations + 1 > driver._TURNS
+    assert len(fit.history) == fit.result.iterations + 1 > 30
     assert np.all(np.diff(fit.history.loglik) > -1e-9)
 
 

@@ -8,7 +8,8 @@ from oracle import Oracle, same, unstructured
 from scipy import stats
 
 import vcjax
-from vcjax.inference import freedom, local
+from vcjax import costs
+from vcjax.inference import freedom
 
 SLOPES = "Reaction ~ Days + (Days | Subject)"
 
@@ -84,7 +85,7 @@ def test_against_dense_algebra(random_fit, name):
 def test_dense_engine_and_the_path_of_large_models(random_fit, monkeypatch):
     design, exact = random_fit("kernel")
     expected = with_df(exact, "kenward-roger").fixed
-    monkeypatch.setattr(local, "_ENTRY_BY_ENTRY", 0)
+    monkeypatch.setattr(costs, "hessian_by_entries", lambda *_: False)
     fit = design.fit(engine="dense")
     np.testing.assert_allclose(fit.fixed["df"], dense_satterthwaite(design.oracle(fit.theta)), rtol=1e-6)
     np.testing.assert_allclose(with_df(fit, "kenward-roger").fixed[["se", "df"]], expected[["se", "df"]], rtol=1e-5)
@@ -130,7 +131,7 @@ def test_the_slopes_test_ignores_origin_and_units(df):
 
 
 def test_fitting_computes_no_degrees_of_freedom(monkeypatch):
-    monkeypatch.setattr(local, "derivatives", None)
+    monkeypatch.setattr(freedom, "likelihood_tests", None)
     fit = vcjax.fit(SLOPES, vcjax.sample_data("sleepstudy"))
     assert fit.components["se"].notna().all() and fit.predict().notna().all()
     plain = with_df(fit, "none")
@@ -140,15 +141,16 @@ def test_fitting_computes_no_degrees_of_freedom(monkeypatch):
 
 def test_costly_models_fall_back_and_say_so(random_fit, monkeypatch):
     design, fit = random_fit("residual_ar1")
-    monkeypatch.setattr(freedom, "UNASKED_FLOPS", 4.1 * local.slope_flops(fit.model))
+    allowed = {False: 4.1 * fit.state.surface.slope_flops, True: 1e13}  # by whether the method was asked for
+    monkeypatch.setattr(costs, "for_degrees_of_freedom", lambda asked, small: allowed[asked])
     cheaper = with_df(fit, "auto")
     np.testing.assert_allclose(cheaper.fixed["df"], dense_satterthwaite(design.oracle(fit.theta), "average"), rtol=1e-4)
     assert "use the average information" in cheaper.to_dict()["notes"][0]
-    monkeypatch.setattr(freedom, "UNASKED_FLOPS", 0)
+    allowed[False] = 0
     report = with_df(fit, "auto").to_dict()
     assert report["fixed"][0]["df"] is None and "normal distribution" in report["notes"][0]
     assert with_df(fit, "satterthwaite").fixed.equals(fit.fixed)
-    monkeypatch.setattr(freedom, "ASKED_FLOPS", 0)
+    allowed[True] = 0
     assert "Kenward–Roger's adjustment is too costly" in with_df(fit, "kenward-roger").to_dict()["notes"][0]
 
 

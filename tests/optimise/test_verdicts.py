@@ -36,12 +36,6 @@ def test_pinning_one_of_them_settles_it(dyestuff):
     assert fit.components.estimate["row"] == pytest.approx(1451.25, rel=1e-6)
 
 
-def test_a_slope_that_is_constant_within_groups(sleep):
-    sleep["Days"] = sleep.Subject.factorize()[0] % 2
-    with pytest.raises(vcjax.IdentifiabilityError, match=r"Subject\[Days\] and Subject\[Intercept,Days\] apart"):
-        vcjax.fit(SLEEP, sleep)
-
-
 def test_equal_group_means_are_a_zero_and_not_an_error(dyestuff):
     dyestuff["Yield"] -= dyestuff.groupby("Batch").Yield.transform("mean")
     fit = vcjax.fit("Yield ~ (1 | Batch)", dyestuff)

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 
 from vcjax.api.fit import Fit
+from vcjax.covariance import assemble
 from vcjax.design.types import Design
+from vcjax.engines import planner
 from vcjax.engines.settings import Settings
 from vcjax.errors import ConvergenceWarning, FormulaError, OptionError, TooLargeError
-from vcjax.estimators.base import Context, find
+from vcjax.estimators.base import Context, find, find_small
 from vcjax.inference.fitted import Fitted
 from vcjax.inference.freedom import check_choice
 from vcjax.model import Model, from_design, make_design
@@ -74,6 +76,12 @@ def fit_design(
     settings = settings or Settings(seed)
     with jax.enable_x64(), progress_line("Fitting", show) as update:
         context = Context(design, seed, update)
+        settings.check()
+        if engine == "auto" and not (settings.devices or settings.probes) and (run_small := find_small(method)):
+            assembled = assemble.from_design(design)
+            if (result := run_small(assembled, method, context, **options)) is not None:
+                engine = planner.choose(assembled.arrays)  # which `Fit.model` plans, if it is asked for
+                return Fitted(design, method, assembled.names, engine, result, options, None, df, settings)
         model = _planned(design, engine, settings, options.get("fix"))
         result = run(model, method, context, **options)
         if result.status == Status.ZERO_RESIDUAL and engine == "auto" and len(design.y) <= _DENSE_ROWS:

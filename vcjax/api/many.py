@@ -37,7 +37,6 @@ from vcjax.errors import (
 from vcjax.estimators.base import find, option_names
 from vcjax.estimators.likelihood import estimator as likelihood
 from vcjax.inference.fitted import LIKELIHOOD_METHODS
-from vcjax.likelihood.derivatives import KINDS
 from vcjax.model import Model, from_design, make_design
 from vcjax.optimise import batch
 from vcjax.optimise.space import pin
@@ -142,12 +141,10 @@ class _Job:
     def by_likelihood(self, design: Design, model: Model, which: np.ndarray, masked: bool) -> list[int]:
         """ML or REML, with the whole iteration under `vmap`."""
         given = [self.options.get(name) for name in ("fix", "start", "max_iter")]
-        algorithm, (pins, start, max_iter) = likelihood.read_options(
-            model, self.options.get("algorithm", "auto"), *given
-        )
+        algorithm, options = likelihood.read_options(model, self.options.get("algorithm", "auto"), *given)
         method = batch.Method(self.method == "reml", algorithm, self.options.get("information", "average"))
-        if method.information not in KINDS:
-            raise OptionError(f"Unknown information {method.information!r}. Choose from: {', '.join(KINDS)}.")
+        likelihood.check_information(method.information)
+        pins, max_iter = options.pins, int(options.max_iter)
         shape = chunks.chunk_size(model.arrays, model.engine, len(which), self.mesh), len(model.arrays.y)
         everywhere = None if self.mesh is None else jax.NamedSharding(self.mesh, jax.P())
         plan = jax.device_put((model.arrays, model.engine), everywhere)
@@ -155,9 +152,9 @@ class _Job:
         unsettled: list[int] = []
         compiled = batch.compiled(len(which) > chunks.SHORT_RUN)
         brief = shape[0] > 1 and algorithm.name in ("ai", "newton", "fisher")
-        limits = [_FIRST_PASS, int(max_iter)] if brief and max_iter > _FIRST_PASS else [int(max_iter)]
+        limits = [_FIRST_PASS, max_iter] if brief and max_iter > _FIRST_PASS else [max_iter]
         for limit in limits:
-            shared = (*plan, jax.device_put((pins, start, np.int32(limit)), everywhere))
+            shared = (*plan, jax.device_put(options._replace(max_iter=np.array(limit, np.int32)), everywhere))
             slow = [which[:0]]
 
             def program(ys: Any, shared: Any = shared) -> batch.Found:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vcjax.errors import FormulaError
 from vcjax.inference.fitted import Fitted, root
+from vcjax.linalg.types import Array
 from vcjax.optimise.batch import Found
 from vcjax.status import Status
 
@@ -35,7 +36,7 @@ class ManyTable:
             for pattern, labels in (("se({})", names), ("beta({})", fixed), ("beta_se({})", fixed)):
                 self._set(pattern, labels, [], np.zeros((0, len(labels))))
 
-    def _set(self, pattern: str, labels: Sequence[str], rows: Any, values: np.ndarray) -> None:
+    def _set(self, pattern: str, labels: Sequence[str], rows: Any, values: Array) -> None:
         for label, column in zip(map(pattern.format, labels), np.atleast_2d(values).T, strict=True):
             if label not in self._columns:  # such as a contrast that only this response's rows give
                 self._columns[label] = np.full(len(self._index), np.nan)
@@ -50,13 +51,13 @@ class ManyTable:
     def refuse(self, row: int, status: str, why: str) -> None:
         self._columns["status"][row], self._message[row] = status, why
 
-    def add_estimates(self, rows: Any, names: Sequence[str], theta: Any, status: np.ndarray, loglik: Any) -> None:
+    def add_estimates(self, rows: Any, names: Sequence[str], theta: Any, status: Array, loglik: Any) -> None:
         self._set("{}", names, rows, theta)
         self._columns["loglik"][rows] = np.where(status == Status.DEGENERATE, np.nan, loglik)
         self._columns["status"][rows] = [Status(code).label for code in status.tolist()]
         self._message[rows] = [Status(code).message if code else "" for code in status.tolist()]
 
-    def add(self, rows: Any, names: Sequence[str], fixed: Sequence[str], found: Found, pinned: np.ndarray) -> None:
+    def add(self, rows: Any, names: Sequence[str], fixed: Sequence[str], found: Found, pinned: Array) -> None:
         self.add_estimates(rows, names, found.theta, found.status, found.loglik)
         if not self._full:
             return

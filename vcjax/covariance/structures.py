@@ -2,16 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from vcjax.errors import ModelError, OptionError
-from vcjax.linalg.tools import Array
+from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.types import Array, Theta
 
 STRUCTURES: dict[str, type["Structure"]] = {}
+
+Matrix = Float[Array, "k k"]
+Variances = Float[Array, " k"]
+Columns = Int[Array, "..."]
 
 
 @dataclass(frozen=True)
@@ -19,7 +26,27 @@ class Structure:
     """Base of the covariance structures. `class Mine(Structure, name="mine")` makes `mine(...)` usable in formulas.
 
     A subclass gives `labels`, `matrix` and `start`. By default `matrix` must be linear in θ, and the parameter
-    space is where it is positive semi-definite. A structure that is not linear says so, and gives `bounds`.
+    space is where it is positive semi-definite. A structure that is not linear says so, and gives `bounds`. The
+    methods take and return JAX arrays; the engines, the algorithms and all derivatives follow from `matrix`.
+
+    Args:
+        positions: Where each of the k columns lies in time. vcjax fills it in from the data.
+
+    Examples:
+        Only neighbouring times covary. With `name="ma1"` it could be used as `residual="ma1(time | id)"`.
+
+        >>> import jax.numpy as jnp
+        >>> import vcjax
+        >>> class MovingAverage(vcjax.Structure):
+        ...     def labels(self, columns):
+        ...         return ["var", "lag1"]
+        ...     def matrix(self, theta):
+        ...         lags = abs(jnp.array(self.positions)[:, None] - jnp.array(self.positions))
+        ...         return theta[0] * (lags == 0) + theta[1] * (lags == 1)
+        ...     def start(self, variances):
+        ...         return jnp.array([jnp.mean(variances), 0.0])
+        >>> MovingAverage((0.0, 1.0, 2.0)).matrix(jnp.array([2.0, 0.5])).tolist()
+        [[2.0, 0.5, 0.0], [0.5, 2.0, 0.5], [0.0, 0.5, 2.0]]
     """
 
     positions: tuple[float, ...]  # where each of the k columns lies in time
@@ -33,18 +60,18 @@ class Structure:
 
     @property
     def size(self) -> int:
-        """k."""
+        """k, the number of rows and columns of the matrix."""
         return len(self.positions)
 
     def labels(self, columns: Sequence[str]) -> list[str]:
-        """What stands in the brackets of each component's name."""
+        """What stands in the brackets of each component's name, given the names of the k columns."""
         raise NotImplementedError
 
-    def matrix(self, theta: Array) -> Array:
-        """The k × k covariance."""
+    def matrix(self, theta: Theta) -> Matrix:
+        """The k × k covariance, for this structure's own components θ."""
         raise NotImplementedError
 
-    def start(self, variances: Array) -> Array:
+    def start(self, variances: Variances) -> Theta:
         """A θ strictly inside the parameter space whose matrix has roughly these k variances."""
         raise NotImplementedError
 
@@ -52,7 +79,7 @@ class Structure:
         """Lower and upper limits of θ, if these alone describe the parameter space."""
         return None
 
-    def entries(self, theta: Array, i: Array, j: Array) -> Array:
+    def entries(self, theta: Theta, i: Columns, j: Columns) -> Float[Array, "..."]:
         """`matrix(theta)[i, j]`. Override it where k can be too large to form the matrix."""
         return self.matrix(theta)[i, j]
 
@@ -72,13 +99,13 @@ class Diagonal(Structure, name="diag"):
     def labels(self, columns: Sequence[str]) -> list[str]:
         return list(columns)
 
-    def matrix(self, theta: Array) -> Array:
-        return jnp.diag(theta)
+    def matrix(self, theta: Theta) -> Matrix:
+        return namespace(theta).diag(theta)
 
-    def entries(self, theta: Array, i: Array, j: Array) -> Array:
-        return jnp.where(i == j, theta[i], 0)
+    def entries(self, theta: Theta, i: Columns, j: Columns) -> Float[Array, "..."]:
+        return namespace(theta, i).where(i == j, theta[i], 0)
 
-    def start(self, variances: Array) -> Array:
+    def start(self, variances: Variances) -> Theta:
         return variances
 
     def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
@@ -88,26 +115,35 @@ class Diagonal(Structure, name="diag"):
         return ["variance"] * self.size
 
 
+@lru_cache(maxsize=64)
+def _cells(k: int) -> tuple[np.ndarray, np.ndarray]:
+    every = np.arange(k)
+    i, j = np.nonzero(every[:, None] < every)
+    return np.concatenate([every, i]), np.concatenate([every, j])
+
+
+def _then_zeros(first: Variances, count: int) -> Theta:
+    return namespace(first).concatenate([first, np.zeros(count - len(first))], dtype=first.dtype)
+
+
 class Unstructured(Structure, name="us"):
     """Any covariance: the k variances, then the covariances row by row."""
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each component."""
-        every = np.arange(self.size)
-        i, j = np.nonzero(every[:, None] < every)
-        return np.concatenate([every, i]), np.concatenate([every, j])
+        return _cells(self.size)
 
     def labels(self, columns: Sequence[str]) -> list[str]:
         return [columns[i] if i == j else f"{columns[i]},{columns[j]}" for i, j in zip(*self.cells(), strict=True)]
 
-    def matrix(self, theta: Array) -> Array:
+    def matrix(self, theta: Theta) -> Matrix:
         i, j = self.cells()
         component = np.zeros((self.size, self.size), np.int32)
         component[i, j] = component[j, i] = np.arange(len(i))
         return theta[component]
 
-    def start(self, variances: Array) -> Array:
-        return jnp.pad(variances, (0, self.count - self.size))
+    def start(self, variances: Variances) -> Theta:
+        return _then_zeros(variances, self.count)
 
     def kinds(self) -> list[str]:
         return ["variance"] * self.size + ["covariance"] * (self.count - self.size)
@@ -119,11 +155,11 @@ class CompoundSymmetry(Structure, name="cs"):
     def labels(self, columns: Sequence[str]) -> list[str]:
         return ["var", "cov"]
 
-    def matrix(self, theta: Array) -> Array:
-        return jnp.where(np.eye(self.size, dtype=bool), theta[0], theta[1])
+    def matrix(self, theta: Theta) -> Matrix:
+        return namespace(theta).where(np.eye(self.size, dtype=bool), theta[0], theta[1])
 
-    def start(self, variances: Array) -> Array:
-        return jnp.mean(variances) * jnp.array([1.0, 0.0])
+    def start(self, variances: Variances) -> Theta:
+        return _then_zeros(variances.mean()[None], self.count)
 
 
 class Toeplitz(Structure, name="toep"):
@@ -138,11 +174,11 @@ class Toeplitz(Structure, name="toep"):
     def labels(self, columns: Sequence[str]) -> list[str]:
         return ["var", *(f"lag{lag:.10g}" for lag in self._lags()[0][1:])]
 
-    def matrix(self, theta: Array) -> Array:
+    def matrix(self, theta: Theta) -> Matrix:
         return theta[self._lags()[1]]
 
-    def start(self, variances: Array) -> Array:
-        return jnp.pad(jnp.mean(variances)[None], (0, self.count - 1))
+    def start(self, variances: Variances) -> Theta:
+        return _then_zeros(variances.mean()[None], self.count)
 
 
 @dataclass(frozen=True)
@@ -176,7 +212,7 @@ class Autoregressive(Structure, name="ar1"):
     def labels(self, columns: Sequence[str]) -> list[str]:
         return ["var", "rho" if self.unit == 1 else f"rho per {self.unit:.6g}"]
 
-    def entries(self, theta: Array, i: Array, j: Array) -> Array:
+    def entries(self, theta: Theta, i: Columns, j: Columns) -> Float[Array, "..."]:
         times = (np.array(self.positions) - min(self.positions)) / self.unit
         lags = jnp.abs(jnp.asarray(times)[i] - jnp.asarray(times)[j])
         if not self.signed:
@@ -187,11 +223,11 @@ class Autoregressive(Structure, name="ar1"):
             out *= jnp.where((lags >> bit) & 1, theta[1] ** (1 << bit), 1)
         return out
 
-    def matrix(self, theta: Array) -> Array:
+    def matrix(self, theta: Theta) -> Matrix:
         return self.entries(theta, np.arange(self.size)[:, None], np.arange(self.size))
 
-    def start(self, variances: Array) -> Array:
-        return jnp.array([jnp.mean(variances), 0.4 ** (1 / self.gap)])
+    def start(self, variances: Variances) -> Theta:
+        return namespace(variances).array([variances.mean(), 0.4 ** (1 / self.gap)])
 
     def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
         highest = (1 - 1e-6) ** (1 / self.gap)
@@ -225,3 +261,24 @@ def named(name: str, positions: Sequence[float]) -> Structure:
     if not structure.linear and structure.bounds() is None:
         raise ModelError(f"The {name} structure is not linear in its components, so it must define bounds().")
     return structure
+
+
+def on_host(structure: Structure, method: str, values: np.ndarray) -> np.ndarray:
+    """A structure's `matrix` or `start` for NumPy's values. The built-in ones need no JAX, and so compile nothing."""
+    function = getattr(structure, method)
+    if type(structure).__module__ == __name__ and (structure.linear or method == "start"):
+        return function(values)
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        return np.asarray(function(jnp.asarray(values)), np.float64)
+
+
+def start_of(structure: Structure, variances: Any) -> Theta:
+    """`structure.start`, for JAX's arrays or NumPy's."""
+    return on_host(structure, "start", variances) if namespace(variances) is HOST else structure.start(variances)
+
+
+@lru_cache(maxsize=256)
+def linear_parts(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """M₀ and the Mᵢ of a linear structure, whose matrix is M₀ + Σ θᵢMᵢ. For the built-in ones M₀ is zero."""
+    constant = on_host(structure, "matrix", np.zeros(structure.count))
+    return constant, np.array([on_host(structure, "matrix", unit) - constant for unit in np.eye(structure.count)])

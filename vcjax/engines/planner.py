@@ -6,10 +6,10 @@ The spectral and iterative engines, and the genotypes' code, are imported only f
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.relationships import dense_relationship
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines import dense, elimination
 from vcjax.engines.base import Engine
@@ -24,23 +24,16 @@ ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
 
 
 def _with_dense_markers(term: Term) -> Term:
-    if not isinstance(root := term.kernel, MarkerRoot):
-        return term
-    from vcjax.genetics.genotypes import dense_matrix
-
-    packed, mean, scale = map(np.asarray, (root.packed, root.mean, root.scale))
-    return replace(term, kernel=dense_matrix(packed, mean, scale, root.size))
+    return replace(term, kernel=dense_relationship(term)) if isinstance(term.kernel, MarkerRoot) else term
 
 
 def _with_dense_relationship(term: Term) -> Term:
-    if (q := term.precision) is None:
+    if term.precision is None:
         return _with_dense_markers(term)
-    lower = np.zeros((term.size, term.size))
-    np.add.at(lower, (q.row, q.column), q.value)
-    return replace(term, kernel=np.linalg.inv(lower + np.tril(lower, -1).T), precision=None)
+    return replace(term, kernel=dense_relationship(term), precision=None)
 
 
-def _choose(arrays: Arrays) -> str:
+def choose(arrays: Arrays) -> str:
     n, border = len(arrays.y), arrays.n_kernel_effects
     if arrays.residual is None or is_traced([term.index for term in arrays.terms]):
         return "dense"
@@ -128,7 +121,7 @@ def plan(arrays: Arrays, engine: str, names: Sequence[str], one_fit: bool, setti
     too_large = None
     if engine != "iterative" and not settings.devices:
         try:
-            return _plan_exact(arrays, _choose(arrays) if engine == "auto" else engine, names, one_fit)
+            return _plan_exact(arrays, choose(arrays) if engine == "auto" else engine, names, one_fit)
         except TooLargeError as error:
             too_large = str(error)
     from vcjax.engines.iterative import plan as iterative

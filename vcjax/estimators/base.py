@@ -4,6 +4,9 @@ An estimator is a module with two functions, whose keyword-only arguments are it
 
     estimate(model, method, *, ...) -> Estimate           pure, and safe under jit, vmap and grad
     run(model, method, context, *, ...) -> Result         on the host, in float64, for a report
+
+It may also have `run_small`, which `vcjax.fit` tries first. That takes the model's arrays before any engine has been
+planned, and returns None if the programs that small models share cannot fit them.
 """
 
 import importlib
@@ -18,7 +21,9 @@ import numpy as np
 from vcjax.design.types import Design
 from vcjax.errors import OptionError
 from vcjax.likelihood.effects import Effects
-from vcjax.linalg.tools import Array, pytree
+from vcjax.linalg.tools import pytree
+from vcjax.linalg.types import Count, Scalar, Theta, ThetaMatrix
+from vcjax.optimise.surface import Surface
 from vcjax.status import Status
 
 METHODS = {
@@ -41,12 +46,12 @@ METHODS = {
 class Estimate:
     """What `vcjax.estimate` returns."""
 
-    theta: Array  # in the order of `model.names`
-    status: Array  # a `Status` code; zero is converged
-    loglik: Array  # NaN for a method that has none
-    iterations: Array
-    mc_error: Array = 0.0  # of theta, from the probes of the iterative engine or from sampling a posterior
-    covariance: Array | None = None  # of theta, from a quadratic estimator with covariance=True
+    theta: Theta  # in the order of `model.names`
+    status: Count  # a `Status` code; zero is converged
+    loglik: Scalar  # NaN for a method that has none
+    iterations: Count
+    mc_error: Theta | float = 0.0  # of theta, from the probes of the iterative engine or from sampling a posterior
+    covariance: ThetaMatrix | None = None  # of theta, from a quadratic estimator with covariance=True
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,7 @@ class Result:
     log: list[dict[str, Any]] = field(default_factory=list)  # one row for each iteration
     notes: list[str] = field(default_factory=list)  # sentences for the summary
     details: dict[str, Any] = field(default_factory=dict)  # the method's own: JSON values, arrays and DataFrames
+    surface: Surface | None = None  # the likelihood as the fit left it, for inference to go on from; it is not saved
 
 
 def find(method: str, entry: str, options: Mapping[str, Any]) -> Callable[..., Any]:
@@ -89,6 +95,11 @@ def find(method: str, entry: str, options: Mapping[str, Any]) -> Callable[..., A
             f"The method {method!r} has no option {unknown[0]!r}. Its options are: {', '.join(allowed) or 'none'}."
         )
     return function
+
+
+def find_small(method: str) -> Callable[..., Result | None] | None:
+    """The `run_small` function of a known method, if it has one."""
+    return getattr(importlib.import_module(f"vcjax.estimators.{METHODS[method]}"), "run_small", None)
 
 
 def option_names(function: Callable[..., Any]) -> list[str]:

@@ -4,28 +4,34 @@ Whatever goes back to the likelihood after the fit goes through this record: the
 variances of BLUPs, and the refits of profiles and of the bootstrap. Each is computed when first asked for.
 """
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 
-from vcjax.covariance.assemble import design_structures
+from vcjax.covariance import assemble
 from vcjax.covariance.structures import Structure
 from vcjax.design.types import Design
 from vcjax.engines.iterative.plan import Settings
 from vcjax.errors import ModelError, TooLargeError
-from vcjax.estimators.base import Context, Result
-from vcjax.estimators.likelihood import estimator as likelihood
+from vcjax.estimators.base import Result
 from vcjax.inference import freedom
-from vcjax.inference.local import Local, error_variances, locate
 from vcjax.likelihood.effects import Effects
+from vcjax.linalg.types import Array
 from vcjax.model import Model, from_design
-from vcjax.optimise.space import kinds_of
+from vcjax.optimise.algorithms import ALGORITHMS
+from vcjax.optimise.compiled import CompiledSurface
+from vcjax.optimise.space import Pins, kinds_of, pin
+from vcjax.optimise.surface import Surface
 from vcjax.runtime import memory
+from vcjax.small.surface import small_surface
 from vcjax.status import Status
+
+if TYPE_CHECKING:
+    from vcjax.inference.profile import Profile
 
 LIKELIHOOD_METHODS = ("reml", "ml")
 AT_OPTIMUM = (Status.CONVERGED, Status.ZERO_RESIDUAL)
@@ -33,7 +39,7 @@ AT_OPTIMUM = (Status.CONVERGED, Status.ZERO_RESIDUAL)
 T = TypeVar("T")
 
 
-def root(variances: np.ndarray) -> np.ndarray:
+def root(variances: Array) -> np.ndarray:
     """Standard deviations, with NaN for a negative variance."""
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
@@ -54,7 +60,9 @@ class Fitted:
 
     def __getstate__(self) -> dict[str, Any]:
         """What is cached holds closures, so a copy for another process leaves it out."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {
+            "result": replace(self.result, surface=None)
+        }
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept under `key` for the next call."""
@@ -72,7 +80,7 @@ class Fitted:
     @cached_property
     def structures(self) -> tuple[Structure, ...]:
         """Of each random term, and then of the residual."""
-        return design_structures(self.design)
+        return assemble.design_structures(self.design)
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -85,15 +93,35 @@ class Fitted:
         return np.zeros(len(self.names), bool) if self.result.pinned is None else self.result.pinned
 
     @property
+    def flat(self) -> np.ndarray | None:
+        """As columns, any directions in which θ can move without changing V."""
+        return self.result.details.get("flat_directions")
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """Whether each component moves along those directions, so that `theta` holds just one of its many values."""
+        return np.zeros(len(self.names), bool) if self.flat is None else self.flat.any(axis=1)
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """θ as it is reported, with NaN for what is undetermined."""
+        return np.where(self.undetermined, np.nan, self.theta)
+
+    @property
+    def pins(self) -> Pins:
+        fix = self.options.get("fix") if self.by_likelihood else None
+        return pin(self.structures, self.names, fix)._replace(flat=self.flat)
+
+    @property
     def on_boundary(self) -> list[str]:
         return [name for name, flag in zip(self.names, self.result.boundary, strict=True) if flag]
 
     @property
     def theta_se(self) -> np.ndarray:
-        """The standard errors of the components. One that is pinned or on the boundary has none."""
+        """The standard errors of the components. One that is pinned, undetermined or on the boundary has none."""
         covariance = self.result.covariance
         se = np.nan if covariance is None else root(np.diag(covariance))
-        return np.where(self.result.boundary | self.pinned, np.nan, se)
+        return np.where(self.result.boundary | self.pinned | self.undetermined, np.nan, se)
 
     @property
     def converged(self) -> bool:
@@ -109,7 +137,8 @@ class Fitted:
 
     @property
     def n_parameters(self) -> int:
-        return len(self.design.fixed_names) + len(self.names) - int(self.pinned.sum())
+        flat = 0 if self.flat is None else self.flat.shape[1]
+        return len(self.design.fixed_names) + len(self.names) - int(self.pinned.sum()) - flat
 
     @property
     def aic(self) -> float | None:
@@ -167,11 +196,17 @@ class Fitted:
         return self.planned
 
     @cached_property
-    def local(self) -> Local:
-        """The likelihood, set up at the estimates."""
-        fix = self.options.get("fix") if self.by_likelihood else None
+    def surface(self) -> Surface:
+        """The likelihood. Only ML and REML leave one behind, and it is not saved."""
+        if self.result.surface is not None:
+            return self.result.surface
+        restricted, in_residual = self.method != "ml", slice(-self.structures[-1].count, None)
         with jax.enable_x64():
-            return locate(self.model, self.theta, fix)
+            if self.exact and not self.result.boundary[in_residual].any():
+                small = small_surface(assemble.from_design(self.design).arrays, self.pins, restricted, self.theta)
+                if small is not None:
+                    return small
+            return CompiledSurface(self.model.arrays, self.model.engine, self.pins, restricted)
 
     @cached_property
     def tests(self) -> freedom.Tests:
@@ -192,12 +227,10 @@ class Fitted:
         if not self.exact:
             note = "The iterative engine gives no degrees of freedom, so p-values use the normal distribution."
             return freedom.plain_tests(result, "normal", note)
-        restricted, information = self.method == "reml", self.options.get("information", "average")
         try:
-            with jax.enable_x64():
-                return freedom.likelihood_tests(
-                    self.model, lambda: self.local, result, restricted, self.df, information
-                )
+            with self.surface.running():
+                information = self.options.get("information", "average")
+                return freedom.likelihood_tests(self.surface, result, self.df, information)
         except TooLargeError:  # a saved fit, opened on a smaller machine
             note = "Degrees of freedom need more memory than there is, so p-values use the normal distribution."
             return freedom.plain_tests(result, "normal", note)
@@ -214,40 +247,46 @@ class Fitted:
         dense_rows = 0 if self.engine == "elimination" else self.n_obs
         entries = effects * (4 * self.design.X.shape[1] + 3 * dense_rows) + 4 * dense_rows**2
         memory.require(8.0 * entries, "The prediction error variances", "fit.random_effects gives the BLUPs alone.")
-        return self._error_variances_at(self.local)
+        return self._error_variances_at(self.theta)
 
     @cached_property
     def variances_without_data(self) -> list[np.ndarray]:
         """Var(u), as the error variance when a vast residual drowns the records. It needs only A⁻¹, and not A."""
         in_residual = np.arange(len(self.names)) >= len(self.names) - self.structures[-1].count
         inflation = np.where(in_residual & (self.kinds != "parameter"), 1e20, 1)
-        return self._error_variances_at(self.local._replace(theta=self.local.theta * inflation))
+        return self._error_variances_at(self.theta * inflation)
 
-    def _error_variances_at(self, at: Local) -> list[np.ndarray]:
-        with jax.enable_x64():
-            padded = error_variances(at)
-        return [own[: len(term.levels)] for own, term in zip(padded, self.design.terms, strict=True)]
+    def _error_variances_at(self, theta: np.ndarray) -> list[np.ndarray]:
+        with self.surface.running():
+            padded = self.surface.error_variances(self.surface.working(theta))
+        out = []
+        for blocks, basis, term in zip(padded, self.surface.problem.coordinates.bases, self.design.terms, strict=True):
+            basis = np.eye(blocks.shape[1]) if basis is None else basis
+            out.append(np.maximum(np.sum(basis @ blocks[: len(term.levels)] * basis, axis=2), 0))
+        return out
 
-    def typical_size(self, component: int) -> float:
-        """The size that the data's own scale suggests for a component, whatever its estimate."""
-        setup = self.local.setup
-        return float(np.abs(np.asarray(setup.coordinates.forward))[component] @ np.asarray(setup.space.scale))
+    def profile(self, component: int) -> "Profile":
+        """The profile likelihood of a component. It remembers the fits that it has made."""
+        from vcjax.inference.profile import Profile
 
-    def refit(self, model: Model, pins: Mapping[str, float], start: np.ndarray | None) -> Result:
-        """Maximise the likelihood of `model`, which is this one or a recoding of it, with further components pinned."""
-        fix = {**self.options.get("fix", {}), **pins}
-        algorithm, silent = self.options.get("algorithm", "auto"), Context(self.design, 0, lambda text: None)
-        with jax.enable_x64():
-            return likelihood.run(model, self.method, silent, algorithm=algorithm, fix=fix, start=start)
+        def new() -> Profile:
+            assert self.result.loglik is not None
+            problem, step = self.surface.problem, float(self.theta_se[component])
+            if not step > 0:  # on the boundary, go by the size that the data's own scale suggests
+                typical = abs(problem.coordinates.forward[component]) @ problem.space.scale
+                step = float(max(typical / self.n_obs**0.5, abs(self.theta[component]) / 10))
+            algorithm = ALGORITHMS["newton" if self.result.algorithm == "newton" else "ai"]
+            return Profile(self.surface, algorithm, self.theta, self.result.loglik, component, step)
+
+        return self.once(("profile", component), new)
 
     def replicates(self, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimates and the status of fits to responses simulated from this one."""
         from vcjax.inference.bootstrap import bootstrap
 
-        fix = {name: float(value) for name, value in self.options.get("fix", {}).items()}
-        algorithm = self.options.get("algorithm", "auto")
         with jax.enable_x64():
-            return bootstrap(self.model, self.theta, self.method, algorithm, fix, draws, seed)
+            algorithm = self.options.get("algorithm", "auto")
+            return bootstrap(self.model, self.theta, self.method == "reml", algorithm, self.pins, draws, seed)
 
 
 def _rounding(design: Design) -> np.ndarray:

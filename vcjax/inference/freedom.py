@@ -7,21 +7,19 @@ With Φ = Cov(β̂) and Cov(θ̂) = Σₖ dₖdₖᵀ, both methods need only S�
 Kenward and Roger's covariance is Φ less the sum of its second derivatives along the dₖ.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg, special
 
+from vcjax import costs
 from vcjax.errors import ModelError, OptionError
 from vcjax.estimators.base import Result
-from vcjax.inference import local
-from vcjax.model import Model
+from vcjax.optimise.face import find_face
+from vcjax.optimise.surface import Surface
 from vcjax.runtime import memory
 
 CHOICES = ("auto", "satterthwaite", "kenward-roger", "none")
-UNASKED_FLOPS = 3e10  # that a report spends by itself
-ASKED_FLOPS = 1e13  # that it spends on a method that was named
 _NO_VARIANCE = (
     "The residual covariance is singular, and leaves a combination of the fixed effects with no variance. Its standard "
     "error is 0, and its t or F is infinite, or missing if its estimate is zero too."
@@ -155,7 +153,9 @@ def f_probability(f: float, rank: int, df: float) -> float:
 def plain_tests(result: Result, method: str | None, *notes: str) -> Tests:
     """Tests that take the components as known."""
     assert result.effects is not None
-    return Tests(method, np.eye(len(result.effects.beta)), result.effects.beta_covariance, notes=list(notes))
+    return Tests(
+        method, np.eye(len(result.effects.beta)), np.asarray(result.effects.beta_covariance), notes=list(notes)
+    )
 
 
 def _directions(covariance: np.ndarray) -> np.ndarray:
@@ -167,33 +167,32 @@ def _directions(covariance: np.ndarray) -> np.ndarray:
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
 
 
-def _attempt(
-    model: Model, at: local.Local, result: Result, restricted: bool, kind: str | None, flops: float
-) -> Tests | None:
-    found = local.derivatives(at, restricted, kind, flops)
+def _attempt(surface: Surface, result: Result, kind: str | None, flops: float) -> Tests | None:
+    """Tests with Cov(θ̂) from this kind of information, or the fit's own; None if that is not positive definite."""
+    theta, space, backward = surface.working(result.theta), surface.problem.space, surface.problem.coordinates.backward
+    found = surface.expand(theta, kind, flops)
     if kind is None:
-        backward = np.asarray(at.setup.coordinates.backward)
-        covariance = backward @ result.covariance @ backward.T
+        covariance = backward @ np.asarray(result.covariance) @ backward.T
     else:
-        covariance = local.theta_covariance(at, found, bool(result.boundary.any()))
+        hessian = space.stiffened(found.hessian)
+        covariance = find_face(space, theta, hessian).covariance(found.gradient, hessian)
     if not (np.isfinite(covariance).all() and np.isfinite(found.slopes).all()):
         return None
-    directions = _directions(covariance)
-    tests = Tests("satterthwaite", model.arrays.basis, found.covariance, np.tensordot(directions, found.slopes, 1))
+    directions = _directions(np.asarray(covariance))
+    slopes = (directions @ found.slopes.reshape(len(theta), -1)).reshape(-1, *found.covariance.shape)
+    tests = Tests("satterthwaite", np.asarray(surface.arrays.basis), np.asarray(found.covariance), slopes)
     if kind != "expected":
         return tests
-    return replace(tests, method="kenward-roger", adjusted=found.covariance - local.bend(at, directions))
+    return replace(tests, method="kenward-roger", adjusted=tests.covariance - surface.bend(theta, directions))
 
 
-def likelihood_tests(
-    model: Model, locate: Callable[[], local.Local], result: Result, restricted: bool, df: str, fitted: str
-) -> Tests:
+def likelihood_tests(surface: Surface, result: Result, df: str, fitted: str) -> Tests:
     """The tests that `df` asks for, or else the next best that the model allows, with a note that says so.
 
     `fitted` is the kind of information behind `result.covariance`.
     """
-    count, columns = len(model.names), model.arrays.X.shape[1]
-    slope, hessian = local.slope_flops(model), model.engine.hessian_flops(model.arrays)
+    count, columns = len(result.theta), surface.arrays.X.shape[1]
+    slope, hessian = surface.slope_flops, surface.hessian_flops
     fits = 8.0 * (3 * count + 10) * columns**2 <= memory.budget() / 2
     ladder = [
         ("expected", 2 * hessian + 8 * slope, "Kenward–Roger's adjustment", ""),
@@ -208,9 +207,9 @@ def likelihood_tests(
         return f"Because {' and '.join(told)}, {instead}.{more}"
 
     for kind, flops, name, instead in ladder[df != "kenward-roger" :]:
-        if not fits or count * flops > (UNASKED_FLOPS if df == "auto" else ASKED_FLOPS):
+        if not fits or count * flops > costs.for_degrees_of_freedom(df != "auto", surface.programs == "shared"):
             reasons.append(f"{name} is too costly for this model")
-        elif tests := _attempt(model, locate(), result, restricted, kind, flops):
+        elif tests := _attempt(surface, result, kind, flops):
             return replace(tests, notes=[note(instead)] if reasons else [])
         else:
             reasons.append(f"{name} is not usable at these estimates")

@@ -13,29 +13,30 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from vcjax import costs
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
 from vcjax.likelihood.noise import with_noise
 from vcjax.likelihood.scalars import Prepared, Scalars, constant, factorise, residual_direction, scalars
-from vcjax.linalg.tools import Array
+from vcjax.linalg import dense
+from vcjax.linalg.types import Array, Scalar, Theta, ThetaMatrix
 
 KINDS = ("expected", "observed", "average")
-_TOGETHER = 2e9  # flops up to which the columns of a Hessian are formed at once; above it, one at a time to save memory
 
 
 class Evaluation(NamedTuple):
     """The likelihood at θ, with what an iteration needs. All derivatives are of −2 log L or of its two parts."""
 
-    deviance: Array
-    f_gradient: Array
-    q_gradient: Array
-    average: Array  # ½ ∇²q, which is twice the average information
+    deviance: Scalar
+    f_gradient: Theta
+    q_gradient: Theta
+    average: ThetaMatrix  # ½ ∇²q, which is twice the average information
     scalars: Scalars
     factor: Any
-    noise: Array  # the Monte-Carlo covariance of the gradient, or None
+    noise: ThetaMatrix | None  # the Monte-Carlo covariance of the gradient, or None
 
 
-def linearised(arrays: Arrays, theta: Array) -> Callable[[Array], Covariances]:
+def linearised(arrays: Arrays, theta: Theta) -> Callable[[Theta], Covariances]:
     """δ → the covariance blocks at θ + δ, to first order."""
     if all(structure.linear for structure in arrays.structures):
         return lambda delta: arrays.covariances(theta + delta)
@@ -43,21 +44,21 @@ def linearised(arrays: Arrays, theta: Array) -> Callable[[Array], Covariances]:
     return lambda delta: jax.tree.map(jnp.add, value, slope(delta))
 
 
-def jacobian(function: Callable[[Array], Array], x: Array, flops: float) -> tuple[Array, Array]:
+def jacobian(function: Callable[[Theta], Any], x: Theta, flops: float) -> tuple[Any, Any]:
     """The value and the transposed Jacobian, in forward mode. `flops` is the cost of one direction."""
-    if flops * len(x) <= _TOGETHER:
+    if costs.columns_together(flops, len(x)):
         return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,)), out_axes=(None, 0))(jnp.eye(len(x)))
     value, slope = jax.linearize(function, x)
     return value, lax.map(slope, jnp.eye(len(x)))
 
 
-def information(theta: Array, prepared: Prepared, restricted: bool, kind: str, factor: Any = None) -> Array:
+def information(theta: Theta, prepared: Prepared, restricted: bool, kind: str, factor: Any = None) -> ThetaMatrix:
     """An information matrix. It can itself be differentiated."""
     arrays = prepared.arrays
     factor = factorise(prepared, arrays.covariances(theta), restricted) if factor is None else factor
     blocks = (lambda delta: arrays.covariances(theta + delta)) if kind == "observed" else linearised(arrays, theta)
 
-    def scalar(delta: Array) -> Array:
+    def scalar(delta: Theta) -> Scalar:
         out = scalars(prepared, blocks(delta), restricted, factor)
         return {"expected": -out.f / 2, "average": out.q / 4, "observed": (out.f + out.q) / 2}[kind]
 
@@ -65,13 +66,39 @@ def information(theta: Array, prepared: Prepared, restricted: bool, kind: str, f
     return (hessian + hessian.T) / 2
 
 
-def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
+def _complete_curvature(theta: Theta, arrays: Arrays) -> ThetaMatrix:
+    """Twice the expected information of the complete data (y, u): minus the Hessian of log|R| + Σ levels · log|G|."""
+    blocks = linearised(arrays, theta)
+
+    def logdets(delta: Theta) -> Scalar:
+        cov, total = blocks(delta), jnp.zeros(())
+        if arrays.residual is not None:
+            total += arrays.residual.inverse(cov.residual, arrays.weights)[1]
+        for term, G in zip(arrays.terms, cov.terms, strict=True):
+            # A variance of zero stays there; a coefficient that is negative is treated as its size.
+            G = jnp.where(jnp.diag(jnp.diag(G) == 0), 1, G * jnp.sign(jnp.trace(G)))
+            total += term.count * dense.invert(G)[1]
+        return total
+
+    return -jax.hessian(logdets)(jnp.zeros_like(theta))
+
+
+def curvature(theta: Theta, prepared: Prepared, restricted: bool, kind: str, at: Evaluation) -> ThetaMatrix:
+    """Twice an information matrix, from what `evaluate` found at θ. Besides the `KINDS`, it may be "complete"."""
+    if kind == "average":
+        return at.average
+    if kind == "complete":
+        return _complete_curvature(theta, prepared.arrays)
+    return 2 * information(theta, prepared, restricted, kind, at.factor)
+
+
+def evaluate(theta: Theta, prepared: Prepared, restricted: bool) -> Evaluation:
     """The deviance, its gradient and the average information, from one factor. Not for differentiating further."""
     arrays, engine, data = prepared[:3]
     blocks, zero = linearised(arrays, theta), jnp.zeros_like(theta)
     factor = factorise(prepared, arrays.covariances(theta), restricted)
 
-    def f(delta: Array, engine: Engine) -> tuple[Array, Scalars]:
+    def f(delta: Theta, engine: Engine) -> tuple[Scalar, Scalars]:
         out = scalars(prepared._replace(engine=engine), blocks(delta), restricted, factor)
         return out.f, out
 
@@ -81,10 +108,10 @@ def evaluate(theta: Array, prepared: Prepared, restricted: bool) -> Evaluation:
     c = residual_direction(out.coefficients)
     flops = 20.0 * len(arrays.y)  # so that solves are shared until the directions would hold a gigabyte
 
-    def held(delta: Array) -> Array:
+    def held(delta: Theta) -> Scalar:
         return engine.gram(data, blocks(delta), factor, c, c)[0, 0]
 
-    def normal_equations(delta: Array) -> Array:
+    def normal_equations(delta: Theta) -> Array:
         return engine.gram(data, blocks(delta), factor, None, c)[:-1, 0]
 
     q_gradient, hessian = jacobian(jax.grad(held), zero, flops)

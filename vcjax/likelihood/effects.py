@@ -4,18 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from vcjax.likelihood.scalars import Prepared, Scalars, factorise, residual_direction, scalars
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array, Theta
 
 
 class Effects(NamedTuple):
-    beta: Array
-    beta_covariance: Array
-    random: tuple[Array, ...]  # for each term, (levels with any padding, k)
+    beta: Float[Array, " p"]
+    beta_covariance: Float[Array, "p p"]
+    random: tuple[Float[Array, "levels k"], ...]  # for each term, with any padding
 
 
-def effects_from(theta: Array, prepared: Prepared, factor: Any, out: Scalars) -> Effects:
+def effects_from(theta: Theta, prepared: Prepared, factor: Any, out: Scalars) -> Effects:
+    """`effects`, where the factor and the scalars at θ are at hand."""
     arrays, engine, data, removed = prepared[:4]
     basis = jax.lax.stop_gradient(arrays.basis)
     random = engine.effects(data, arrays.covariances(theta), factor, residual_direction(out.coefficients))
@@ -23,21 +25,22 @@ def effects_from(theta: Array, prepared: Prepared, factor: Any, out: Scalars) ->
     return Effects(basis @ (removed + out.coefficients), basis @ covariance @ basis.T, tuple(u[..., 0] for u in random))
 
 
-def effects(theta: Array, prepared: Prepared) -> Effects:
+def effects(theta: Theta, prepared: Prepared) -> Effects:
     """The GLS fixed effects, their covariance (XᵀV⁻¹X)⁻¹, and the BLUPs. Differentiable in everything."""
     cov = prepared.arrays.covariances(theta)
     factor = factorise(prepared, cov, True)
     return effects_from(theta, prepared, factor, scalars(prepared, cov, True, factor))
 
 
-def error_variances(theta: Array, prepared: Prepared) -> tuple[Array, ...]:
-    """Cov(û − u) within each level of each term, (levels, k, k), allowing for the estimation of β."""
+def error_variances(theta: Theta, prepared: Prepared) -> tuple[Float[Array, "levels k k"], ...]:
+    """Cov(û − u) within each level of each term, allowing for the estimation of β."""
     arrays, engine, data = prepared[:3]
     cov, p = arrays.covariances(theta), arrays.X.shape[1]
     factor = factorise(prepared, cov, True)
     if not p:
         return engine.effect_variances(data, cov, factor)
     covariance = scalars(prepared, cov, True, factor).covariance
+    # An error in β moves the BLUPs by the BLUPs of X's own columns.
     slopes = engine.effects(data, cov, factor, jnp.eye(p + 1, p))
     return tuple(
         own + jnp.einsum("lai,lbi->lab", slope @ covariance, slope)

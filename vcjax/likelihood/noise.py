@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from vcjax.linalg.tools import Array
+from vcjax.linalg.types import Array
 
 T = TypeVar("T", bound=tuple[Any, ...])
 
 
-def with_noise(function: Callable[[Any], tuple[Array, Any]], engine: Any) -> tuple[Array, Any, Array]:
+def with_noise(function: Callable[[Any], tuple[Array, Any]], engine: Any) -> tuple[Array, Any, Array | None]:
     """`function(engine)`, which is a vector and anything else, and the vector's Monte-Carlo covariance or None."""
     if not engine.stochastic:
         return *function(engine), None
@@ -29,7 +29,7 @@ def with_noise(function: Callable[[Any], tuple[Array, Any]], engine: Any) -> tup
     return value, rest, slopes @ slopes.T
 
 
-def with_errors(function: Callable[[Any], T], engine: Any) -> tuple[T, Array]:
+def with_errors(function: Callable[[Any], T], engine: Any) -> tuple[T, Any]:
     """`function(engine)`, a tuple that begins with a vector, and that vector's Monte-Carlo errors or None."""
 
     def first(engine: Any) -> tuple[Array, T]:

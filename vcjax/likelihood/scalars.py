@@ -1,17 +1,21 @@
 """The two scalars that everything else is derived from.
 
-f = log|V| + log|XᵀV⁻¹X|   (ML: log|V| alone)        q = yᵀPy        −2 log L = f + q + constant
+    f = log|V| + log|XᵀV⁻¹X|   (ML: log|V| alone)        q = yᵀPy        −2 log L = f + q + constant
+
+where P = V⁻¹ − V⁻¹X(XᵀV⁻¹X)⁻¹XᵀV⁻¹. With the second determinant, L is Patterson and Thompson's (1971) REML likelihood.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines.base import Engine
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, product
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.types import Array, Scalar, Theta
 
 
 class Prepared(NamedTuple):
@@ -20,21 +24,21 @@ class Prepared(NamedTuple):
     arrays: Arrays
     engine: Engine
     data: Any
-    removed: Array  # the least-squares coefficients taken out of y, in the basis
-    n_obs: Array
+    removed: Float[Array, " p"]  # the least-squares coefficients taken out of y, in the basis
+    n_obs: Scalar
 
 
 class Standardised(NamedTuple):
-    W: Array  # [X·basis, y − Xb], for the least-squares b
-    removed: Array  # b, in the basis
-    lower: Array  # the Cholesky factor of its normal equations
+    W: Float[Array, "rows p+1"]  # [X·basis, y − Xb], for the least-squares b
+    removed: Float[Array, " p"]  # b, in the basis
+    lower: Float[Array, "p p"]  # the Cholesky factor of its normal equations
 
 
 class Scalars(NamedTuple):
-    f: Array
-    q: Array
-    coefficients: Array  # of the GLS fit to what is left of y, in the basis
-    covariance: Array  # (XᵀV⁻¹X)⁻¹, in the basis
+    f: Scalar
+    q: Scalar
+    coefficients: Float[Array, " p"]  # of the GLS fit to what is left of y, in the basis
+    covariance: Float[Array, "p p"]  # (XᵀV⁻¹X)⁻¹, in the basis
 
 
 def standardise(arrays: Arrays) -> Standardised:
@@ -42,24 +46,27 @@ def standardise(arrays: Arrays) -> Standardised:
 
     The likelihood is the same for any basis and any b, so neither is differentiated.
     """
-    X = product(arrays.X, lax.stop_gradient(arrays.basis))
-    weighted = lax.stop_gradient(X * arrays.weights[:, None])
-    lower = lapack.cholesky(weighted.T @ X)
-    removed = lapack.cho_solve(lower, lax.stop_gradient(arrays.y) @ weighted)
-    rest = arrays.y - arrays.X @ lax.stop_gradient(arrays.basis @ removed)
-    return Standardised(jnp.concatenate([X, rest[:, None]], axis=1), removed, lower)
+    xp = namespace(arrays.y, arrays.X, arrays.weights, arrays.basis)
+    X = xp.product(arrays.X, xp.stop_gradient(arrays.basis))
+    weighted = xp.stop_gradient(X * arrays.weights[:, None])
+    lower = xp.cholesky(weighted.T @ X)
+    removed = xp.cho_solve(lower, xp.stop_gradient(arrays.y) @ weighted)
+    rest = arrays.y - arrays.X @ xp.stop_gradient(arrays.basis @ removed)
+    return Standardised(xp.concatenate([X, rest[:, None]], axis=1), removed, lower)
 
 
 def prepare(arrays: Arrays, engine: Engine, standard: Standardised | None = None) -> Prepared:
+    """Do all the work that does not depend on θ."""
     standard = standardise(arrays) if standard is None else standard
     return Prepared(arrays, engine, engine.prepare(arrays, standard.W), standard.removed, arrays.n_obs)
 
 
 def factorise(prepared: Prepared, cov: Covariances, restricted: bool) -> Any:
+    """The engine's factor of V. It carries no derivatives: the rules that use it supply them."""
     return prepared.engine.factor(*lax.stop_gradient((prepared.data, cov)), restricted)
 
 
-def residual_direction(coefficients: Array) -> Array:
+def residual_direction(coefficients: Float[Array, " p"]) -> Float[Array, "p+1 1"]:
     """c, as a column, such that Wc is the residual from these coefficients."""
     return jnp.append(-coefficients, 1)[:, None]
 
@@ -69,27 +76,28 @@ def scalars(prepared: Prepared, cov: Covariances, restricted: bool, factor: Any 
     arrays, engine, data = prepared[:3]
     factor = factorise(prepared, cov, restricted) if factor is None else factor
     p = arrays.X.shape[1]
-    gram = engine.gram(data, cov, factor)
+    gram = engine.gram(data, cov, factor)  # [X y]ᵀV⁻¹[X y]
     lower = lapack.cholesky(gram[:p, :p])
     covariance = dense.inverse(gram[:p, :p], lower)
+    # q is the weighted sum of squares about any guess at β, less what the best β gains on it. With the GLS solution as
+    # the guess, the explicit inverse multiplies only rounding errors, yet it still carries the derivatives.
     guess = lapack.cho_solve(lower, lax.stop_gradient(gram[:p, p]))
-    # Exact for any guess; with this one, the explicit inverse multiplies only rounding errors.
     c = residual_direction(guess)[:, 0]
     slope = gram @ c
     q = c @ slope - (c @ gram[:, :p]) @ covariance @ slope[:p]
     f = engine.logdet(data, cov, factor)
     if restricted:
-        f += dense.logdet(gram[:p, :p], lower) - 2 * jnp.sum(
-            jnp.log(jnp.abs(jnp.diag(lax.stop_gradient(arrays.basis))))
-        )
+        basis_logdet = jnp.sum(jnp.log(jnp.abs(jnp.diag(lax.stop_gradient(arrays.basis)))))
+        f += dense.logdet(gram[:p, :p], lower) - 2 * basis_logdet  # for the user's X, not the centred one
     return Scalars(f, q, guess + covariance @ slope[:p], covariance)
 
 
-def constant(prepared: Prepared, restricted: bool) -> Array:
+def constant(prepared: Prepared, restricted: bool) -> Scalar:
+    """The rest of −2 log L, as in lme4."""
     return (prepared.n_obs - restricted * prepared.arrays.X.shape[1]) * jnp.log(2 * jnp.pi)
 
 
-def deviance(theta: Array, prepared: Prepared, restricted: bool) -> Array:
+def deviance(theta: Theta, prepared: Prepared, restricted: bool) -> Scalar:
     """−2 log L."""
     out = scalars(prepared, prepared.arrays.covariances(theta), restricted)
     return out.f + out.q + constant(prepared, restricted)

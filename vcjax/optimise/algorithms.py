@@ -1,103 +1,97 @@
-"""The algorithms. Each supplies a model of the curvature, and perhaps a direction of its own; `loop` does the rest."""
+"""The algorithms. Each supplies a model of the curvature, and perhaps a direction of its own; `climb` does the rest.
+
+None of them evaluates the likelihood. Each names the matrix that it needs, and finds it in `Point.own`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from vcjax.covariance.arrays import Arrays
-from vcjax.engines.base import Engine
+from vcjax import costs
 from vcjax.errors import OptionError
-from vcjax.likelihood.derivatives import Evaluation, information, linearised
-from vcjax.likelihood.scalars import Prepared
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array
-from vcjax.optimise.space import Space, kinds_of
+from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.types import Flag, Scalar, Theta, ThetaMatrix
+from vcjax.optimise.space import Space
 from vcjax.optimise.subproblem import positive, scaled, units
+from vcjax.runtime.compilation import jitted
 
 
 class Point(NamedTuple):
     """The deviance and its derivatives at θ. The matrices are on the deviance's scale: twice an information."""
 
-    theta: Array
-    deviance: Array
-    f_gradient: Array
-    q_gradient: Array
-    average: Array
-    own: Array  # the matrix that the algorithm asked for
-    noise: Array  # the Monte-Carlo covariance of the gradient; None on an exact engine
-
-    @property
-    def gradient(self) -> Array:
-        return self.f_gradient + self.q_gradient
+    theta: Theta
+    deviance: Scalar
+    gradient: Theta
+    f_gradient: Theta  # the part from the determinants
+    q_gradient: Theta  # the part from yᵀPy
+    average: ThetaMatrix
+    own: ThetaMatrix  # the matrix that the algorithm asked for
+    noise: ThetaMatrix | None  # the Monte-Carlo covariance of the gradient; None on an exact engine
 
 
-def rescaled_average(space: Space, point: Point) -> Array:
+def rescaled_average(space: Space, point: Point) -> ThetaMatrix:
     """The average information, corrected for how far each term's scale is from the data's.
 
     A term whose variance is r times too large has an average information r times smaller than the expected one, and
     plain steps then overshoot or crawl. The two parts of the gradient reveal r. It is one at an optimum.
     """
-    direction = (point.theta + 1e-8 * space.interior) * space.free * (kinds_of(space.structures) != "parameter")
-    together = space.owner[:, None] == space.owner
-    expected, seen = together @ (direction * point.f_gradient), together @ (direction * -point.q_gradient)
-    root = jnp.sqrt(jnp.where((expected > 0) & (seen > 0), jnp.clip(expected / seen, 1e-4, 1e4), 1))
+    xp, layout = namespace(point.theta), space.layout
+    # Each term's own scale is the direction; a trace of the start gives one to a term that is at zero.
+    direction = (point.theta + 1e-8 * space.interior) * (space.free & ~layout.parameters)
+    expected, seen = layout.together @ (direction * point.f_gradient), layout.together @ (direction * -point.q_gradient)
+    root = xp.sqrt(xp.where((expected > 0) & (seen > 0), xp.clip(expected / seen, 1e-4, 1e4), 1))
     return point.average * root * root[:, None]
 
 
 @dataclass(frozen=True)
 class Algorithm:
-    """AI-REML, and the base of the others."""
+    """AI-REML (Gilmour, Thompson and Cullis 1995), and the base of the others."""
 
     name: ClassVar[str] = "ai"
+    information: ClassVar[str] = "average"  # what `Point.own` must hold: also "expected", "observed" or "complete"
     max_iter: ClassVar[int] = 200
     secant: ClassVar[bool] = True  # whether the metric is corrected by the change in the gradient
 
-    def matrix(self, theta: Array, prepared: Prepared, restricted: bool, evaluation: Evaluation) -> Array:
-        """What the algorithm needs at θ beyond the gradient and the average information."""
-        return evaluation.average
-
-    def metric(self, space: Space, point: Point) -> Array:
+    def metric(self, space: Space, point: Point) -> ThetaMatrix:
         """The curvature of the quadratic model."""
-        return rescaled_average(space, point)
+        return space.stiffened(rescaled_average(space, point))
 
-    def init(self, theta: Array) -> Any:
+    def init(self, theta: Theta) -> Any:
+        """What the algorithm remembers between iterations, before the first."""
         return None
 
-    def direction(self, memory: Any, space: Space, point: Point, first: Array) -> tuple[Array | None, Any]:
+    def direction(self, memory: Any, space: Space, point: Point, first: Flag) -> tuple[Theta | None, Any]:
         """The algorithm's own step, if it is not the minimum of the quadratic model, and its new memory."""
         return None, memory
 
 
 class Fisher(Algorithm):
+    """Fisher scoring."""
+
     name = "fisher"
+    information = "expected"
 
-    def matrix(self, theta: Array, prepared: Prepared, restricted: bool, evaluation: Evaluation) -> Array:
-        return 2 * information(theta, prepared, restricted, "expected", evaluation.factor)
-
-    def metric(self, space: Space, point: Point) -> Array:
-        return point.own
+    def metric(self, space: Space, point: Point) -> ThetaMatrix:
+        return space.stiffened(point.own)
 
 
 class Newton(Algorithm):
     """Newton–Raphson. Far from the optimum, and where the Hessian is indefinite, it takes the AI step."""
 
     name = "newton"
+    information = "observed"
     secant = False
 
-    def matrix(self, theta: Array, prepared: Prepared, restricted: bool, evaluation: Evaluation) -> Array:
-        return 2 * information(theta, prepared, restricted, "observed", evaluation.factor)
-
-    def metric(self, space: Space, point: Point) -> Array:
-        average = rescaled_average(space, point)
-        unit = units(space, point.theta, average)
+    def metric(self, space: Space, point: Point) -> ThetaMatrix:
+        xp, rescaled = namespace(point.theta), rescaled_average(space, point)
+        average = space.stiffened(rescaled)
         # A variance that is held at zero has no say in whether the Hessian is usable.
-        moving = space.free & ~((point.theta == 0) & (point.gradient > 0) & (kinds_of(space.structures) == "variance"))
-        observed = jnp.where(moving[:, None] & moving, point.own, jnp.diag(jnp.diag(average)))
-        definite = jnp.all(jnp.isfinite(lapack.cholesky(scaled(observed, unit, space.free))))
-        near = jnp.all(~moving | (jnp.diag(point.average) <= 1.5 * jnp.diag(average)))
-        return jnp.where(definite & near, observed, average)
+        moving = space.free & ~((point.theta == 0) & (point.gradient > 0) & space.layout.variances)
+        observed = xp.where(moving[:, None] & moving, space.stiffened(point.own), average * space.layout.identity)
+        definite = xp.is_definite(scaled(observed, units(space, point.theta, average), space.free))
+        near = (~moving | (point.average.diagonal() <= 1.5 * rescaled.diagonal())).all()
+        return xp.where(definite & near, observed, average)
 
 
 class EM(Algorithm):
@@ -107,61 +101,53 @@ class EM(Algorithm):
     """
 
     name = "em"
+    information = "complete"
     max_iter = 20_000
 
-    def matrix(self, theta: Array, prepared: Prepared, restricted: bool, evaluation: Evaluation) -> Array:
-        arrays, blocks = prepared.arrays, linearised(prepared.arrays, theta)
+    def direction(self, memory: Any, space: Space, point: Point, first: Flag) -> tuple[Theta, Any]:
+        xp, complete = namespace(point.theta), space.stiffened(point.own)
+        unit = units(space, point.theta, complete)
+        lower = xp.cholesky(scaled(complete, unit, space.free))
+        return -unit * xp.cho_solve(lower, unit * point.gradient * space.free), memory
 
-        def complete(delta: Array) -> Array:
-            cov = blocks(delta)
-            total = 0.0 if arrays.residual is None else arrays.residual.inverse(cov.residual, arrays.weights)[1]
-            for term, G in zip(arrays.terms, cov.terms, strict=True):
-                # A variance of zero stays there; a coefficient that is negative is treated as its size.
-                G = jnp.where(jnp.diag(jnp.diag(G) == 0), 1, G * jnp.sign(jnp.trace(G)))
-                total += term.count * dense.invert(G)[1]
-            return total
 
-        return -jax.hessian(complete)(jnp.zeros_like(theta))
+def _lbfgs() -> Any:
+    import optax  # slow to import, and needed only here
 
-    def direction(self, memory: Any, space: Space, point: Point, first: Array) -> tuple[Array, Any]:
-        unit = units(space, point.theta, point.own)
-        lower = lapack.cholesky(scaled(point.own, unit, space.free))
-        return -unit * lapack.cho_solve(lower, unit * point.gradient * space.free), memory
+    return optax.scale_by_lbfgs(memory_size=10)
+
+
+@jitted()
+def _lbfgs_update(gradient: Theta, state: Any, position: Theta) -> tuple[Theta, Any]:
+    return _lbfgs().update(gradient, state, position)
 
 
 class LBFGS(Algorithm):
-    """optax's L-BFGS, in coordinates whitened by the average information at the start."""
+    """optax's L-BFGS (Liu and Nocedal 1989), in coordinates whitened by the average information at the start."""
 
     name = "lbfgs"
     max_iter = 2_000
 
-    def _transformation(self) -> Any:
-        import optax  # slow to import, and needed only here
+    def init(self, theta: Theta) -> Any:
+        identity = namespace(theta).eye(len(theta), dtype=theta.dtype)
+        return identity, identity, _lbfgs().init(theta)
 
-        return optax.scale_by_lbfgs(memory_size=10)
-
-    def init(self, theta: Array) -> Any:
-        return jnp.eye(len(theta)), jnp.eye(len(theta)), self._transformation().init(theta)
-
-    def direction(self, memory: Any, space: Space, point: Point, first: Array) -> tuple[Array, Any]:
-        metric = self.metric(space, point)
+    def direction(self, memory: Any, space: Space, point: Point, first: Flag) -> tuple[Theta, Any]:
+        xp, metric = namespace(point.theta), self.metric(space, point)
         unit = units(space, point.theta, metric)
-        lower = lapack.cholesky(positive(scaled(metric, unit, space.free)))
-        whiten = jnp.where(first, lower.T / unit, memory[0])
-        back = jnp.where(first, (unit * space.free)[:, None] * lapack.forward(lower, jnp.eye(len(unit))).T, memory[1])
-        step, state = self._transformation().update(point.gradient @ back, memory[2], whiten @ point.theta)
-        return -back @ step, (whiten, back, state)
+        lower = xp.cholesky(positive(scaled(metric, unit, space.free)))
+        inverse_root = (unit * space.free)[:, None] * xp.forward(lower, xp.eye(len(unit), dtype=unit.dtype)).T
+        whiten, back = xp.where(first, lower.T / unit, memory[0]), xp.where(first, inverse_root, memory[1])
+        step, state = _lbfgs_update(point.gradient @ back, memory[2], whiten @ point.theta)
+        return -back @ (np.asarray(step) if xp is HOST else step), (whiten, back, state)
 
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in (Newton(), Fisher(), Algorithm(), EM(), LBFGS())}
-_CHEAP_HESSIAN = 1e8  # flops
 
 
-def choose(name: str, arrays: Arrays, engine: Engine) -> Algorithm:
-    """`auto` is Newton–Raphson where the second derivatives of f cost next to nothing, and AI-REML elsewhere."""
-    if name == "auto":
-        count = sum(structure.count for structure in arrays.structures)
-        name = "newton" if count * engine.hessian_flops(arrays) < _CHEAP_HESSIAN else "ai"
-    if name not in ALGORITHMS:
+def choose(name: str, hessian_flops: float, components: int) -> Algorithm:
+    """The algorithm of this name; "auto" goes by the cost of second derivatives."""
+    name = costs.algorithm(hessian_flops, components) if name == "auto" else name
+    if not isinstance(name, str) or name not in ALGORITHMS:
         raise OptionError(f"Unknown algorithm {name!r}. Choose from: auto, {', '.join(ALGORITHMS)}.")
     return ALGORITHMS[name]

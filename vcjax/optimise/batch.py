@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
+from vcjax.likelihood.derivatives import information
 from vcjax.likelihood.effects import effects_from
-from vcjax.linalg.tools import Array
-from vcjax.optimise import loop, problem
-from vcjax.optimise.algorithms import Algorithm
-from vcjax.optimise.space import Pins
+from vcjax.linalg.types import Array, Count, Scalar, Theta, ThetaMask, ThetaMatrix
+from vcjax.optimise import traced
+from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.optimise.problem import conclude, covariance_on
 from vcjax.runtime.compilation import Program
 
 AXIS = "responses"
@@ -29,44 +30,45 @@ class Method(NamedTuple):
 
 
 class Found(NamedTuple):
-    theta: Array
-    status: Array
-    loglik: Array
-    iterations: Array
-    boundary: Array
-    variances: Array  # of theta
-    beta: Array
-    beta_variances: Array
-    first: Array  # the average information at the start, free of units, with the identity for what is pinned
+    """One response's fit."""
+
+    theta: Theta
+    status: Count
+    loglik: Scalar
+    iterations: Count
+    boundary: ThetaMask
+    variances: Theta  # of theta
+    beta: Float[Array, " p"]
+    beta_variances: Float[Array, " p"]
+    first: ThetaMatrix  # the average information at the start, free of units, with the identity for what is pinned
 
 
-def _fit(arrays: Arrays, engine: Engine, settings: tuple[Pins, Array | None, Array], method: Method) -> Found:
-    restricted, algorithm, information = method
-    prepared, setup = problem.set_up(arrays, engine, *settings)
+def _fit(arrays: Arrays, engine: Engine, options: traced.Options, method: Method) -> Found:
+    restricted, algorithm, kind = method
+    prepared, problem = traced.set_up(arrays, engine, options.pins)
 
-    def turn(carry: tuple[loop.State, Array, Array]) -> tuple[loop.State, Array, Array]:
-        state, first, fixed = carry
-        point, evaluation = problem.measure(state.trial, prepared, restricted, algorithm)
-        effects = effects_from(state.trial, prepared, evaluation.factor, evaluation.scalars)
-        after = loop.advance(algorithm, setup.space, setup.settings, state, point)
-        fixed = jnp.where(after.accepted, jnp.stack([effects.beta, jnp.diag(effects.beta_covariance)]), fixed)
-        return after, jnp.where(state.iteration < 0, point.average, first), fixed
+    def evaluate(theta: Theta) -> tuple[Point, Float[Array, "2 p"]]:
+        point, evaluation = traced.measure(theta, prepared, restricted, algorithm.information)
+        effects = effects_from(theta, prepared, evaluation.factor, evaluation.scalars)
+        return point, jnp.stack([effects.beta, jnp.diag(effects.beta_covariance)])
 
-    begin = (
-        loop.with_memory(setup.state, algorithm),
-        setup.state.point.average,
-        jnp.full((2, arrays.X.shape[1]), jnp.nan, float),
+    def batched(carry: Any) -> Any:
+        """A loop is traced anew until it is known which parts of its state differ between responses. Let them all."""
+        return jax.tree.map(lambda leaf: jnp.where(arrays.y[0] == 0, leaf, leaf), carry)
+
+    unknown = jnp.full((2, arrays.X.shape[1]), jnp.nan, float)
+    best, first = traced.run_loop(
+        prepared, problem, options, algorithm, evaluate=evaluate, kept=unknown, prepare_carry=batched
     )
-    # A loop is traced anew until it is known which parts of its state differ between responses. Let them all.
-    begin = jax.tree.map(lambda leaf: jnp.where(arrays.y[0] == 0, leaf, leaf), begin)
-    state, first, fixed = lax.while_loop(lambda carry: carry[0].status == loop.RUNNING, turn, begin)
-    out, scale = problem.conclude(setup, state), setup.space.scale * setup.space.free
+    out = conclude(problem, best.state)
     covariance = out.covariance
-    if information != "average":
-        covariance = problem.covariance_at(prepared, setup, out.face, state.point.gradient, restricted, information)
-    first = first * scale * scale[:, None] + jnp.diag(~setup.space.free)
+    if kind != "average":
+        hessian = 2 * information(out.face.theta, prepared, restricted, kind)
+        covariance = covariance_on(problem, out.face, best.state.point.gradient, hessian)
+    scale = problem.space.scale * problem.space.free
+    first = first * scale * scale[:, None] + jnp.diag(options.pins.mask)
     summary = out.theta, out.status, -out.deviance / 2, out.iterations, out.boundary
-    return Found(*summary, jnp.diag(covariance), fixed[0], fixed[1], first)
+    return Found(*summary, jnp.diag(covariance), best.kept[0], best.kept[1], first)
 
 
 def sharded(function: Any, mesh: Mesh | None) -> Any:
@@ -77,14 +79,19 @@ def sharded(function: Any, mesh: Mesh | None) -> Any:
     return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
-def fit_chunk(shared: tuple[Arrays, Engine, Any], ys: Array, method: Method, masked: bool, mesh: Mesh | None) -> Found:
+Shared = tuple[Arrays, Engine, traced.Options]
+
+
+def fit_chunk(
+    shared: Shared, ys: Float[Array, "responses rows"], method: Method, masked: bool, mesh: Mesh | None
+) -> Found:
     """Fit each row of `ys`. If `masked`, NaN marks a missing value; else the design's products are formed once."""
 
-    def one(shared: tuple[Arrays, Engine, Any], y: Array) -> Found:
-        arrays, engine, settings = shared
+    def one(shared: Shared, y: Float[Array, " rows"]) -> Found:
+        arrays, engine, options = shared
         if masked:
             arrays, y = replace(arrays, weights=arrays.weights * ~jnp.isnan(y)), jnp.where(jnp.isnan(y), 0, y)
-        return _fit(arrays.with_response(y), engine, settings, method)
+        return _fit(arrays.with_response(y), engine, options, method)
 
     return sharded(jax.vmap(one, (None, 0)), mesh)(shared, ys)
 

@@ -1,176 +1,102 @@
-"""Maximum likelihood for one model, in stages that can run as one traced program or be called one by one."""
+"""A maximum-likelihood problem before and after the loop: how it is posed, and what is concluded.
 
-from functools import partial
+Nothing here needs an engine, and all of it runs on the host as well as in a program.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from vcjax.covariance.arrays import Arrays
-from vcjax.engines.base import Engine
-from vcjax.likelihood.derivatives import Evaluation, evaluate, information, jacobian
-from vcjax.likelihood.noise import with_errors
-from vcjax.likelihood.scalars import Prepared, Standardised, deviance, prepare, standardise
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.roots import implicit_root
-from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import Array
-from vcjax.optimise import loop
-from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.likelihood.scalars import Standardised, standardise
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.types import Count, Flag, Scalar, Theta, ThetaMask, ThetaMatrix
+from vcjax.optimise import climb
+from vcjax.optimise.algorithms import Algorithm
 from vcjax.optimise.face import Face, find_face, is_determined, on_boundary
-from vcjax.optimise.space import Pins, Space
-from vcjax.optimise.start import Coordinates, best_start, find_coordinates, make_space
-from vcjax.runtime.compilation import jitted
+from vcjax.optimise.space import Directions, Pins, Space
+from vcjax.optimise.start import Coordinates, find_coordinates, make_space
 from vcjax.status import Status
 
 
-class Setup(NamedTuple):
+class Problem(NamedTuple):
     coordinates: Coordinates
     space: Space  # in the working coordinates, as are all points of the iteration
-    settings: loop.Settings
-    state: loop.State
+    start: Theta
+    is_exact: Flag  # the fixed effects alone fit y perfectly, so there is no maximum
+
+    def begin(self, start: Theta | None, algorithm: Algorithm, noisy: bool) -> climb.State:
+        """The first state of the loop, at the user's `start` if there is one."""
+        xp, pins = namespace(self.start), self.space.pins
+        theta = self.start if start is None else xp.where(pins.mask, pins.values, self.coordinates.backward @ start)
+        state = climb.begin(theta, self.space.interior if start is None else theta, algorithm, noisy)
+        return state._replace(status=xp.int32(xp.where(self.is_exact, Status.DEGENERATE, state.status)))
+
+    def with_flat(self, flat: Directions | None) -> "Problem":
+        """With these directions, in the model's own coordinates, known not to change V."""
+        if flat is None:
+            return self
+        xp, space, flat = namespace(self.start), self.space, self.coordinates.backward @ flat
+        flat = flat / xp.abs(flat / space.scale[:, None]).max(axis=0)
+        # A hundredth of one degree of freedom's information keeps the steps finite, and changes nothing estimable.
+        pull = flat / space.scale[:, None] ** 2
+        stiffness = xp.asarray(0.01 * pull @ pull.T)
+        return self._replace(space=replace(space, pins=space.pins._replace(flat=flat), stiffness=stiffness))
 
 
 class Outcome(NamedTuple):
-    theta: Array  # in the model's own coordinates
-    status: Array
-    deviance: Array
-    iterations: Array
-    boundary: Array
-    covariance: Array  # of theta, from the average information
+    theta: Theta  # in the model's own coordinates
+    status: Count
+    deviance: Scalar
+    iterations: Count
+    boundary: ThetaMask
+    covariance: ThetaMatrix  # of theta, from the average information
     face: Face
-    mc_error: Array  # of theta; zero on an exact engine
+    mc_error: Theta  # zero on an exact engine
 
 
-def set_up(arrays: Arrays, engine: Engine, pins: Pins, start: Array | None, max_iter: Array) -> tuple[Prepared, Setup]:
+def _is_rounding(arrays: Arrays, standard: Standardised) -> Flag:
+    """Whether the fixed effects alone leave nothing of y but rounding error."""
+    xp, rest = namespace(standard.W), standard.W[:, -1]
+    totals = (arrays.weights * rest) @ standard.W
+    left = totals[-1] - totals[:-1] @ xp.cho_solve(standard.lower, totals[:-1])  # a second pass of least squares
+    sizes = arrays.y**2 + arrays.X**2 @ (arrays.basis @ standard.removed) ** 2
+    return left <= (8 * np.finfo(left.dtype).eps) ** 2 * (arrays.weights @ sizes)
+
+
+def pose(arrays: Arrays, pins: Pins, allows_zero_residual: bool) -> tuple[Problem, Arrays, Standardised]:
+    """The problem, the arrays in its working coordinates, and their centred [X y]."""
     coordinates = find_coordinates(arrays, pins)
     arrays = coordinates.apply(arrays)
     standard = standardise(arrays)
-    prepared = prepare(arrays, engine, standard)
-    guarded = arrays.residual is not None and not engine.allows_zero_residual
-    space = make_space(arrays, standard.W[:, -1], pins, guarded)
-    theta = (
-        best_start(prepared, space)
-        if start is None
-        else jnp.where(pins.mask, pins.values, coordinates.backward @ start)
-    )
-    state = loop.begin(theta, space.interior if start is None else theta, engine.stochastic)
-    exact = _is_rounding(arrays, standard) & ~jnp.any(pins.mask & space.residual_variances)
-    state = state._replace(status=jnp.where(exact, Status.DEGENERATE, state.status).astype(jnp.int32))
-    return prepared, Setup(
-        coordinates, space, loop.settle(max_iter, prepared.n_obs, engine.hessian_flops(arrays)), state
-    )
+    guarded = arrays.residual is not None and not allows_zero_residual
+    space = make_space(arrays, standard.W[:, -1], pins._replace(flat=None), guarded)
+    is_exact = _is_rounding(arrays, standard) & ~(pins.mask & space.residual_variances).any()
+    return Problem(coordinates, space, space.interior, is_exact).with_flat(pins.flat), arrays, standard
 
 
-def _is_rounding(arrays: Arrays, standard: Standardised) -> Array:
-    """Whether the fixed effects alone leave nothing of y but rounding error."""
-    totals = (arrays.weights * standard.W[:, -1]) @ standard.W
-    left = totals[-1] - totals[:-1] @ lapack.cho_solve(standard.lower, totals[:-1])
-    sizes = arrays.y**2 + jnp.sum((arrays.X * (arrays.basis @ standard.removed)) ** 2, axis=1)
-    return left <= (8 * jnp.finfo(left.dtype).eps) ** 2 * jnp.sum(arrays.weights * sizes)
+def covariance_on(problem: Problem, face: Face, gradient: Theta, hessian: ThetaMatrix) -> ThetaMatrix:
+    """Cov(θ̂) within the face, in the model's own coordinates, from twice an information matrix."""
+    forward = problem.coordinates.forward
+    return forward @ face.covariance(gradient, problem.space.stiffened(hessian)) @ forward.T
 
 
-def measure(theta: Array, prepared: Prepared, restricted: bool, algorithm: Algorithm) -> tuple[Point, Evaluation]:
-    out = evaluate(theta, prepared, restricted)
-    own = algorithm.matrix(theta, prepared, restricted, out)
-    value = jnp.zeros_like(out.deviance) if prepared.engine.stochastic else out.deviance
-    return Point(theta, value, out.f_gradient, out.q_gradient, out.average, own, out.noise), out
-
-
-def stochastic_deviance(theta: Array, prepared: Prepared, restricted: bool) -> tuple[Array, Array]:
-    """The deviance on a stochastic engine, which the iteration does without, and its Monte-Carlo error."""
-
-    def at(engine: Engine) -> tuple[Array]:
-        return (deviance(theta, prepared._replace(engine=engine), restricted)[None],)
-
-    (value,), errors = with_errors(at, prepared.engine)
-    return value[0], errors[0]
-
-
-def conclude(setup: Setup, state: loop.State) -> Outcome:
-    point, forward = state.point, setup.coordinates.forward
+def conclude(problem: Problem, state: climb.State) -> Outcome:
+    """The estimates and the final verdict, once the loop has ended."""
+    point, space, forward = state.point, problem.space, problem.coordinates.forward
+    xp, converged, measured = namespace(point.theta), state.status == Status.CONVERGED, state.iteration >= 0
     # The step that was too short to need checking still gains digits.
-    last = state.status == Status.CONVERGED
-    move = jnp.where(last, state.step.target - point.theta, 0)
-    point = point._replace(
-        theta=jnp.where(last, state.step.target, point.theta), deviance=point.deviance + point.gradient @ move / 2
-    )
-    face = find_face(setup.space, point.theta, point.average)
-    flat = (state.status == Status.CONVERGED) & ~is_determined(face, point.gradient, point.average)
-    status = jnp.where(flat, Status.NOT_IDENTIFIABLE, state.status).astype(jnp.int32)
-    theta = jnp.where((status == Status.NOT_FINITE) | (status == Status.SOLVE_FAILED), jnp.nan, forward @ point.theta)
-    measured = state.iteration >= 0
-    theta = jnp.where(~measured & (status == Status.DEGENERATE), jnp.where(setup.space.free, 0, theta), theta)
-    inner = face.covariance(point.gradient, point.average)
-    covariance, mc_error = forward @ inner @ forward.T, jnp.zeros_like(theta)
-    if point.noise is not None:
-        mc_error = jnp.sqrt(jnp.diag(forward @ inner @ point.noise @ inner @ forward.T)) / 2
-    boundary = on_boundary(setup.space, theta, face.nullity)
-    value = jnp.where(measured, point.deviance, jnp.nan)
-    return Outcome(theta, status, value, jnp.maximum(state.iteration, 0), boundary, covariance, face, mc_error)
-
-
-@jitted("restricted", "kind")
-def covariance_at(prepared: Prepared, setup: Setup, face: Face, gradient: Array, restricted: bool, kind: str) -> Array:
-    """Cov(θ̂) within the face, from any kind of information, in the model's own coordinates."""
-    forward = setup.coordinates.forward
-    return forward @ face.covariance(gradient, 2 * information(face.theta, prepared, restricted, kind)) @ forward.T
-
-
-def _score_on_face(restricted: bool, move: Array, arrays: Arrays, constants: tuple[Engine, Face]) -> Array:
-    """The equations that the estimate solves: no score along the face, and no move off it."""
-    engine, face = constants
-    score = jax.grad(lambda move: deviance(face.chart(move), prepare(arrays, engine), restricted))(move)
-    return score + move - face.tangent @ move
-
-
-def _inverse_slope(restricted: bool, move: Array, arrays: Arrays, constants: tuple[Engine, Face]) -> Array:
-    """The inverse of their Jacobian. A score from probes is no gradient, so this must not be made symmetric."""
-    score = partial(_score_on_face, restricted, arrays=arrays, constants=constants)
-    return dense.general_inverse(jacobian(score, move, constants[0].hessian_flops(arrays))[1].T)
-
-
-def _deviance_rule(
-    restricted: bool, value: Array, at: tuple[Array, Arrays], engine: Engine, tangents: Tangents
-) -> Array:
-    return tangents.through(lambda at: deviance(at[0], prepare(at[1], engine), restricted))
-
-
-def maximise(
-    arrays: Arrays,
-    engine: Engine,
-    pins: Pins,
-    start: Array | None,
-    max_iter: Array,
-    restricted: bool,
-    algorithm: Algorithm,
-) -> Outcome:
-    """The whole fit as one program. `theta` and `deviance` differentiate by the implicit function theorem."""
-    prepared, setup = set_up(*lax.stop_gradient((arrays, engine, pins, start)), max_iter)
-
-    def turn(state: loop.State) -> loop.State:
-        point = measure(state.trial, prepared, restricted, algorithm)[0]
-        return loop.advance(algorithm, setup.space, setup.settings, state, point)
-
-    out = conclude(
-        setup,
-        lax.while_loop(lambda state: state.status == loop.RUNNING, turn, loop.with_memory(setup.state, algorithm)),
-    )
-    if engine.stochastic:
-        out = out._replace(deviance=stochastic_deviance(out.face.theta, prepared, restricted)[0])
-    working = setup.coordinates.apply(arrays)
-    move = implicit_root(
-        partial(_score_on_face, restricted),
-        jnp.zeros_like(out.theta),
-        working,
-        (engine, out.face),
-        found=out.status == Status.CONVERGED,
-        inverse_jacobian=partial(_inverse_slope, restricted),
-    )
-    moved = out.face.chart(move)
-    change = setup.coordinates.forward @ (moved - lax.stop_gradient(moved))
-    return out._replace(
-        theta=out.theta + change,
-        deviance=attach(partial(_deviance_rule, restricted), out.deviance, (moved, working), engine),
-    )
+    working = xp.where(converged, state.step.target, point.theta)
+    deviance = xp.where(measured, point.deviance + point.gradient @ (working - point.theta) / 2, np.nan)
+    average = space.stiffened(point.average)
+    face = find_face(space, working, average)
+    on_ridge = converged & ~is_determined(face, point.gradient, average)
+    status = xp.int32(xp.where(on_ridge, Status.NOT_IDENTIFIABLE, state.status))
+    theta = xp.where((status == Status.NOT_FINITE) | (status == Status.SOLVE_FAILED), np.nan, forward @ working)
+    theta = xp.where(~measured & (status == Status.DEGENERATE) & space.free, 0, theta)
+    inner, mc_error = forward @ face.covariance(point.gradient, average), xp.zeros_like(theta)
+    if point.noise is not None:  # the estimate moves by the inverse Hessian times the gradient's error
+        mc_error = xp.sqrt((inner @ point.noise @ inner.T).diagonal()) / 2
+    boundary = on_boundary(space, theta, face.nullity)
+    return Outcome(theta, status, deviance, xp.maximum(state.iteration, 0), boundary, inner @ forward.T, face, mc_error)

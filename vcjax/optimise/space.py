@@ -2,49 +2,101 @@
 
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.structures import Structure, Unstructured
+from vcjax.covariance.structures import Structure, Unstructured, linear_parts
 from vcjax.errors import OptionError
-from vcjax.linalg.tools import Array, pytree, static
+from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.tools import pytree, static
+from vcjax.linalg.types import Array, Flag, Theta, ThetaMask, ThetaMatrix
+
+Directions = Float[Array, "components directions"]
 
 
 class Pins(NamedTuple):
-    mask: Array
-    values: Array
+    """What the iteration is not to estimate."""
+
+    mask: ThetaMask
+    values: Theta
+    flat: Directions | None = None  # along which V does not change, as for a covariance of visits never seen together
 
 
 class Cone(NamedTuple):
-    """The space as one matrix inequality: `constant` + Σ θᵢ `slopes`[i] is positive semi-definite."""
+    """The space as one matrix inequality: `constant` + Σ θᵢ `slopes`[i] is positive semi-definite.
 
-    constant: Array
-    slopes: Array
-    owner: np.ndarray  # for each row, the structure that it belongs to
-    is_bound: np.ndarray  # whether the row only restates a bound
+    Each structure that is a matrix gives a diagonal block, and each finite bound gives one further row.
+    """
 
-    def at(self, theta: Array) -> Array:
-        return self.constant + jnp.tensordot(theta, self.slopes, 1)
+    constant: Float[Array, "side side"]
+    slopes: Float[Array, "components side side"]
+
+    def at(self, theta: Theta) -> Float[Array, "side side"]:
+        return self.constant + combination(theta, self.slopes)
+
+
+def combination(weights: Float[Array, " n"], matrices: Float[Array, "n a b"]) -> Float[Array, "a b"]:
+    """Σ weights[i] · matrices[i]."""
+    return (weights @ matrices.reshape(len(matrices), -1)).reshape(matrices.shape[1:])
 
 
 def kinds_of(structures: Sequence[Structure]) -> np.ndarray:
+    """For each component: "variance", "covariance" or "parameter"."""
     return np.array([kind for structure in structures for kind in structure.kinds()])
 
 
-def bounds_of(structures: Sequence[Structure]) -> tuple[Array, Array]:
-    """Infinite for the structures that a matrix inequality describes instead."""
+def bounds_of(structures: Sequence[Structure]) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper limits of θ. They are infinite where a matrix inequality describes the space instead."""
     limits = [
         structure.bounds() or ([-np.inf] * structure.count, [np.inf] * structure.count) for structure in structures
     ]
     return np.concatenate([lower for lower, _ in limits]), np.concatenate([upper for _, upper in limits])
 
 
+class Layout:
+    """What follows from the structures alone, and so is constant in a compiled program."""
+
+    def __init__(self, structures: tuple[Structure, ...]) -> None:
+        self.structures, kinds = structures, kinds_of(structures)
+        self.lower, self.upper = bounds_of(structures)
+        self.variances, self.parameters = kinds == "variance", kinds == "parameter"
+        self.owner = np.repeat(np.arange(len(structures)), [structure.count for structure in structures])
+        self.together = self.owner[:, None] == self.owner  # whether two components belong to one structure
+        self.last = self.owner == len(structures) - 1  # the residual's components, if the model has a residual
+        self.is_box = all(structure.bounds() is not None for structure in structures)
+        self.identity = np.eye(len(kinds))
+
+        self._matrices = [(i, s, span) for i, (s, span) in enumerate(spans(structures)) if s.bounds() is None]
+        self._low, self._high = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
+        in_matrices = np.array([i for i, structure, _ in self._matrices for _ in range(structure.size)], int)
+        # For each row of the cone: its structure, and whether it only restates a bound.
+        self.row_owner = np.concatenate([in_matrices, self.owner[self._low], self.owner[self._high]])
+        self.row_is_bound = np.arange(len(self.row_owner)) >= len(in_matrices)
+
+    @cached_property
+    def cone(self) -> Cone:
+        """With nothing pinned."""
+        low, high = self._low, self._high
+        limits = np.diag(np.concatenate([-self.lower[low], self.upper[high]]))
+        constant = HOST.block_diag(*(linear_parts(structure)[0] for _, structure, _ in self._matrices), limits)
+        slopes, start = np.zeros((len(self.owner), *constant.shape)), 0
+        for _, structure, span in self._matrices:
+            rows = slice(start, start := start + structure.size)
+            slopes[span, rows, rows] = linear_parts(structure)[1]
+        bound_rows = np.arange(start, len(constant))
+        slopes[np.concatenate([low, high]), bound_rows, bound_rows] = np.repeat([1, -1], [len(low), len(high)])
+        return Cone(constant, slopes)
+
+
+layout_of = lru_cache(maxsize=256)(Layout)
+
+
 def position(name: str, names: Sequence[str], option: str) -> int:
+    """Where a component stands in θ. `option` is the argument that named it, for the error."""
     if name in names:
         return names.index(name)
     near = get_close_matches(str(name), names, 1)
@@ -84,49 +136,50 @@ def pin(structures: tuple[Structure, ...], names: Sequence[str], fix: Mapping[st
     return Pins(mask, values)
 
 
+def pinned_cone(layout: Layout, pins: Pins) -> Cone:
+    """The matrix inequality in the free components."""
+    xp, owner = namespace(pins.mask), layout.row_owner
+    constant = layout.cone.at(xp.where(pins.mask, pins.values, 0))
+    slopes = layout.cone.slopes * ~pins.mask[:, None, None]
+    # A row that pins have settled may be singular, and then nothing would be strictly inside. It is set aside.
+    moves = (slopes != 0).any(axis=(0, 1))
+    block_moves = (moves & (owner[:, None] == owner)).any(axis=1)
+    live = moves | (block_moves & ~layout.row_is_bound & (constant.diagonal() != 0))
+    return Cone(xp.where(live[:, None] & live, constant, np.eye(len(owner))), xp.asarray(slopes, constant.dtype))
+
+
 @pytree
 class Space:
+    """The set in which θ is sought, in the working coordinates. It is convex."""
+
     structures: tuple[Structure, ...] = static()
     has_residual: bool = static()
     guarded: bool = static()  # the engine needs the residual covariance to stay positive definite
     pins: Pins
-    interior: Array  # a point strictly inside
-    scale: Array  # a typical size of each component
+    interior: Theta  # a point strictly inside, which is the default start
+    scale: Theta  # a typical size of each component
+    cone: Cone | None  # None if bounds alone describe the space
+    stiffness: ThetaMatrix | None = None  # curvature that is not the likelihood's: see `stiffened`
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.structures)
 
     @property
-    def free(self) -> Array:
+    def free(self) -> ThetaMask:
         return ~self.pins.mask
 
     @property
-    def owner(self) -> np.ndarray:
-        """The structure of each component."""
-        return np.repeat(np.arange(len(self.structures)), [structure.count for structure in self.structures])
-
-    @property
     def residual_variances(self) -> np.ndarray:
-        last = self.owner == len(self.structures) - 1
-        return last & (kinds_of(self.structures) == "variance") & self.has_residual
+        return self.layout.last & self.layout.variances & self.has_residual
 
-    @property
-    def is_box(self) -> bool:
-        return all(structure.bounds() is not None for structure in self.structures)
+    def stiffened(self, curvature: ThetaMatrix) -> ThetaMatrix:
+        """With the curvature of a profile's penalty, and a little along flat directions so that it can be inverted."""
+        return curvature if self.stiffness is None else curvature + self.stiffness
 
-    def cone(self) -> Cone:
-        lower, upper = bounds_of(self.structures)
-        low, high = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-        blocks = [(i, s, span) for i, (s, span) in enumerate(spans(self.structures)) if s.bounds() is None]
-
-        def matrix(theta: Array) -> Array:
-            limits = jnp.diag(jnp.concatenate([theta[low] - lower[low], upper[high] - theta[high]]))
-            return block_diag(*(structure.matrix(theta[span]) for _, structure, span in blocks), limits)
-
-        rows = np.array([i for i, structure, _ in blocks for _ in range(structure.size)], int)
-        owner = np.concatenate([rows, self.owner[low], self.owner[high]])
-        is_bound = np.arange(len(owner)) >= len(rows)
-        constant = matrix(jnp.where(self.free, 0, self.pins.values))
-        slopes = jnp.moveaxis(jax.jacfwd(matrix)(self.scale), -1, 0) * self.free[:, None, None]
-        # A row that pins have settled may be singular, and then nothing would be strictly inside. It is set aside.
-        moves = jnp.any(slopes != 0, axis=(0, 1))
-        block_moves = jnp.any(moves & (owner[:, None] == owner), axis=1)
-        live = moves | (block_moves & ~is_bound & (jnp.diag(constant) != 0))
-        return Cone(jnp.where(live[:, None] & live, constant, jnp.eye(len(live))), slopes, owner, is_bound)
+    def is_inside(self, theta: Theta) -> Flag:
+        """Whether θ is strictly inside."""
+        xp = namespace(theta)
+        if self.cone is None:
+            return xp.all(self.pins.mask | ((theta > self.layout.lower) & (theta < self.layout.upper)))
+        return xp.is_definite(self.cone.at(theta))

@@ -1,106 +1,129 @@
 """The coordinates that the iteration works in, and where it starts."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import block_diag
+from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term, spans
 from vcjax.covariance.roots import MarkerRoot
-from vcjax.covariance.structures import Diagonal, Structure, Unstructured
+from vcjax.covariance.structures import Diagonal, Structure, Unstructured, Variances, linear_parts, start_of
 from vcjax.likelihood.scalars import Prepared
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import Array, product, sum_at, take
-from vcjax.optimise.space import Pins, Space, kinds_of
-from vcjax.optimise.subproblem import is_inside
+from vcjax.linalg.namespace import Namespace, namespace
+from vcjax.linalg.types import Array, Scalar, Theta, ThetaMatrix
+from vcjax.optimise.space import Pins, Space, layout_of, pinned_cone
+
+Rows = Float[Array, " rows"]
 
 
 class Coordinates(NamedTuple):
-    """θ = `forward` @ φ, where φ are the components for slopes that were centred and scaled.
+    """θ = `forward` @ φ, where the *working coordinates* φ are the components for slopes that were centred and scaled.
 
     With a covariate such as a calendar year, the intercept and slope are almost perfectly correlated, and their
     covariance matrix would lose most of its digits.
     """
 
-    bases: tuple[Array | None, ...]  # of each term's columns
-    forward: Array
-    backward: Array
+    bases: tuple[Float[Array, "k k"] | None, ...]  # of each term's columns
+    forward: ThetaMatrix
+    backward: ThetaMatrix
 
     def apply(self, arrays: Arrays) -> Arrays:
-        pairs = zip(arrays.terms, self.bases, strict=True)
-        return replace(
-            arrays, terms=tuple(t if B is None else replace(t, values=product(t.values, B)) for t, B in pairs)
-        )
+        """The model whose components are φ."""
+        terms = [
+            term if basis is None else replace(term, values=namespace(term.values, basis).product(term.values, basis))
+            for term, basis in zip(arrays.terms, self.bases, strict=True)
+        ]
+        return replace(arrays, terms=tuple(terms))
+
+
+def _namespace_of(arrays: Arrays, pins: Pins) -> Namespace:
+    return namespace(arrays.y, arrays.weights, pins.mask, *(term.values for term in arrays.terms))
+
+
+def _congruence(structure: Unstructured, basis: Float[Array, "k k"]) -> ThetaMatrix:
+    """The linear map of the components that takes G to basis · G · basisᵀ."""
+    return (basis @ linear_parts(structure)[1] @ basis.T)[:, *structure.cells()].T
 
 
 def find_coordinates(arrays: Arrays, pins: Pins) -> Coordinates:
-    arrays = lax.stop_gradient(arrays)
-    bases: list[Array] = []
-    forward, backward = [], []
+    """Make the columns of each unstructured term orthonormal, unless one of its components is pinned."""
+    xp = _namespace_of(arrays, pins)
+    arrays = xp.stop_gradient(arrays)
+    bases: list[Any] = []
+    forward: list[ThetaMatrix] = []
+    backward: list[ThetaMatrix] = []
+    present = arrays.weights > 0
     for term, (structure, span) in zip((*arrays.terms, None), spans(arrays.structures), strict=False):
         if term is None or term.kernel is not None or not isinstance(structure, Unstructured):
             bases.append(None)
-            forward.append(jnp.eye(structure.count))
-            backward.append(jnp.eye(structure.count))
+            forward.append(np.eye(structure.count))
+            backward.append(np.eye(structure.count))
             continue
-        z = (term.values * (arrays.weights > 0)[:, None, None]).reshape(-1, structure.size)
-        moments, identity = z.T @ z / arrays.n_obs, jnp.eye(structure.size)
-        lower = lapack.cholesky(moments + 100 * jnp.finfo(z.dtype).eps * jnp.diag(jnp.diag(moments)))
-        lower = jnp.where(jnp.all(jnp.isfinite(lower)) & ~jnp.any(pins.mask[span]), lower, identity)
-        bases.append(lapack.forward(lower, identity).T)
-        units = jax.vmap(structure.matrix)(jnp.eye(structure.count))
-        for out, B in ((forward, bases[-1]), (backward, lower.T)):
-            out.append((B @ units @ B.T)[:, *structure.cells()].T)
-    return Coordinates(tuple(bases[: len(arrays.terms)]), block_diag(*forward), block_diag(*backward))
+        z = (term.values * present[:, None, None]).reshape(-1, structure.size)
+        moments, identity = z.T @ z / present.sum(), xp.eye(structure.size, dtype=z.dtype)
+        lower = xp.cholesky(
+            moments * (1 + 100 * np.finfo(z.dtype).eps * identity)
+        )  # the ridge covers collinear columns
+        lower = xp.where(xp.isfinite(lower).all() & ~pins.mask[span].any(), lower, identity)
+        bases.append(xp.forward(lower, identity).T)
+        forward.append(_congruence(structure, bases[-1]))
+        backward.append(_congruence(structure, lower.T))
+    return Coordinates(tuple(bases[: len(arrays.terms)]), xp.block_diag(*forward), xp.block_diag(*backward))
 
 
-def _prior_variances(term: Term, present: Array) -> Array:
+def _prior_variance(xp: Namespace, term: Term, weights: Rows) -> Scalar | float:
     """The typical diagonal of the term's relationship."""
     if isinstance(term.kernel, MarkerRoot):
-        return jnp.sum(term.kernel.scale**2 * term.kernel.mean * (1 - term.kernel.mean / 2))
+        return (term.kernel.scale**2 * term.kernel.mean * (1 - term.kernel.mean / 2)).sum()
     if term.kernel is not None:
-        return jnp.sum(jnp.abs(take(jnp.diag(term.kernel), term.index)) * present) / jnp.sum(present)
-    if (q := term.precision) is not None:
-        return jnp.exp(q.logdet / term.count)
-    return jnp.ones(())
+        present = weights[:, None] > 0
+        return (abs(xp.asarray(term.kernel).diagonal()[term.index]) * present).sum() / present.sum()
+    if term.precision is not None:
+        return xp.exp(term.precision.logdet / term.count)
+    return 1.0
 
 
-def _scale(structure: Structure, variances: Array) -> Array:
+def _scale(structure: Structure, variances: Variances) -> Theta:
+    """The typical size of each component of a structure with these variances."""
+    xp = namespace(variances)
     if isinstance(structure, Unstructured):
-        return jnp.sqrt(jnp.multiply(*(variances[side] for side in structure.cells())))
+        row, column = structure.cells()
+        return xp.sqrt(variances[row] * variances[column])
     if isinstance(structure, Diagonal):
         return variances
-    return jnp.where(kinds_of([structure]) == "parameter", 1, jnp.mean(variances))
+    return xp.where(layout_of((structure,)).parameters, 1, variances.mean())
 
 
-def _shares(arrays: Arrays, squares: Array) -> tuple[Array, Array]:
+def _shares(xp: Namespace, arrays: Arrays, squares: Rows) -> tuple[Theta, Theta]:
     """A start that splits the least-squares residual variance equally, and the size of each component."""
     assert arrays.residual is not None
     weights, share, all_variances = arrays.weights, 1 / len(arrays.structures), []
-    overall = jnp.sum(squares) / jnp.sum(weights)
+    overall = squares.sum() / weights.sum()
     for term in arrays.terms:
-        load = jnp.sum(term.values**2, axis=1)
-        local = (squares @ load) / (weights @ load)
-        local = jnp.where(local > 0, local, overall)
-        typical = weights @ load / jnp.sum(weights) * load.shape[1] * _prior_variances(term, weights[:, None] > 0)
-        all_variances.append(share * local / jnp.where(typical > 0, typical, 1))
-    overall = jnp.sum(squares)[None] / arrays.n_obs
+        # Each column takes the variance of y in the rows that it acts on, as traits may differ widely in theirs.
+        load = (term.values**2).sum(axis=1)
+        total_load = weights @ load
+        local = (squares @ load) / total_load
+        typical = total_load / weights.sum() * load.shape[1] * _prior_variance(xp, term, weights)
+        all_variances.append(share * xp.where(local > 0, local, overall) / xp.where(typical > 0, typical, 1))
+    present = (weights > 0).astype(squares.dtype)
+    overall = squares.sum()[None] / present.sum()
     if (column := arrays.residual.column) is not None:
         k = arrays.residual.structure.size
-        local = sum_at(k, column, squares) / sum_at(k, column, (weights > 0).astype(squares.dtype))
-        overall = jnp.where(local > 0, local, overall)
+        local = xp.sum_at(k, column, squares) / xp.sum_at(k, column, present)
+        overall = xp.where(local > 0, local, overall)
     all_variances.append(share * overall)
     pairs = list(zip(arrays.structures, all_variances, strict=True))
-    return jnp.concatenate([s.start(v) for s, v in pairs]), jnp.concatenate([_scale(s, v) for s, v in pairs])
+    return xp.concatenate([start_of(*pair) for pair in pairs]), xp.concatenate([_scale(*pair) for pair in pairs])
 
 
-def _general(arrays: Arrays, variance: Array) -> tuple[Array, Array]:
+def _general(arrays: Arrays, variance: Scalar) -> tuple[Theta, Theta]:
     """The same for V = Σ θᵢVᵢ: equal shares by trace, or failing that the V nearest to a multiple of the identity."""
-    matrices, n = [term.kernel for term in arrays.terms], len(arrays.y)
+    matrices, n = [jnp.asarray(term.kernel) for term in arrays.terms], len(arrays.y)
     traces = jnp.array([jnp.trace(V) for V in matrices])
     products = jnp.array([[jnp.vdot(U, V) for U in matrices] for V in matrices])
     norms = jnp.sqrt(jnp.diag(products))
@@ -109,49 +132,49 @@ def _general(arrays: Arrays, variance: Array) -> tuple[Array, Array]:
     equal = jnp.where(definite, n / (jnp.where(definite, traces, 1) * jnp.sum(definite)), 0)
     ridged = products / norms / norms[:, None] + 1e-10 * jnp.eye(len(norms))
     nearest = dense.invert(ridged)[0] @ (traces / norms) / norms
-    sound = jnp.all(jnp.isfinite(lapack.cholesky(sum(c * V for c, V in zip(equal, matrices, strict=True)))))
+    sound = jnp.all(jnp.isfinite(lapack.cholesky(jnp.asarray(sum(map(jnp.multiply, equal, matrices))))))
     return variance * jnp.where(sound, equal, nearest), variance * np.sqrt(n) / norms
 
 
-def make_space(arrays: Arrays, rest: Array, pins: Pins, guarded: bool) -> Space:
+def make_space(arrays: Arrays, rest: Rows, pins: Pins, guarded: bool) -> Space:
     """The parameter space, whose `interior` is the default start. `rest` is y less its least-squares fit."""
-    squares = arrays.weights * rest**2
+    xp, squares, layout = _namespace_of(arrays, pins), arrays.weights * rest**2, layout_of(arrays.structures)
     if arrays.residual is None:
-        start, scale = _general(arrays, jnp.sum(squares) / jnp.sum(arrays.weights))
+        start, scale = _general(arrays, squares.sum() / arrays.weights.sum())
     else:
-        start, scale = _shares(arrays, squares)
-    start = jnp.where(pins.mask, pins.values, start)
-    space = Space(arrays.structures, arrays.residual is not None, guarded, pins, start, scale)
-    if space.is_box:
+        start, scale = _shares(xp, arrays, squares)
+    start, cone = xp.where(pins.mask, pins.values, start), None if layout.is_box else pinned_cone(layout, pins)
+    space = Space(arrays.structures, arrays.residual is not None, guarded, pins, start, scale, cone)
+    if cone is None:
         return space
     # Pinned covariances may need larger variances than the data suggest.
-    growth = jnp.where(space.free & (kinds_of(space.structures) == "variance"), 4.0, 1.0)
-    start = lax.while_loop(
-        lambda state: ~is_inside(space, state[0]) & (state[1] < 60) & jnp.any(pins.mask),
-        lambda state: (state[0] * growth, state[1] + 1),
+    growth = xp.where(space.free & layout.variances, 4.0, 1.0)
+    start, _ = xp.while_loop(
+        lambda now: pins.mask.any() & ~space.is_inside(now[0]) & (now[1] < 60),
+        lambda now: (now[0] * growth, now[1] + 1),
         (start, 0),
-    )[0]
+    )
     return replace(space, interior=start)
 
 
-def best_start(prepared: Prepared, space: Space) -> Array:
+def best_start(prepared: Prepared, space: Space) -> Theta:
     """Moment estimates, drawn inside the parameter space, where the engine offers them; else the default start."""
-    arrays, default = prepared.arrays, space.interior
+    arrays, engine, default = prepared.arrays, prepared.engine, space.interior
     cov, pull_back = jax.vjp(arrays.covariances, default)
-    if not all(s.linear for s in arrays.structures) or prepared.engine.moment_residuals(prepared.data, cov) is None:
+    if not all(s.linear for s in arrays.structures) or engine.moment_residuals(prepared.data, cov) is None:
         return default
 
-    def equations(move: Array) -> tuple[Array, Array]:
-        residuals = prepared.engine.moment_residuals(prepared.data, arrays.covariances(default + space.scale * move))
+    def equations(move: Theta) -> tuple[Theta, Theta]:
+        residuals = engine.moment_residuals(prepared.data, arrays.covariances(default + space.scale * move))
         out = jnp.where(space.free, pull_back(residuals)[0], move)
         return out, out
 
+    # The equations are linear, so one Newton step solves them. Their rows are scaled alike for the pivoting.
     slope, value = jax.jacfwd(equations, has_aux=True)(jnp.zeros_like(default))
     sizes = jnp.max(jnp.abs(slope), axis=1)
     theta = default - space.scale * (lapack.lu_inverse(slope / sizes[:, None])[0] @ (value / sizes))
-    floor = prepared.engine.moment_floor * default
-    theta = jnp.where(kinds_of(space.structures) == "variance", jnp.maximum(theta, floor), theta)
+    theta = jnp.where(space.layout.variances, jnp.maximum(theta, engine.moment_floor * default), theta)
     theta = jnp.where(space.free, theta, default)
     blends = theta + jnp.array([0, 0.01, 0.1, 0.5])[:, None] * (default - theta)
-    inside = jax.vmap(lambda blend: is_inside(space, blend))(blends)
+    inside = jax.vmap(space.is_inside)(blends)
     return jnp.where(jnp.any(inside), blends[jnp.argmax(inside)], default)

@@ -96,6 +96,8 @@ def _row(fit: Fitted, function: Callable[[Theta], Scalar], sample: Any, interval
         # Not under jit: each new function would be compiled afresh, while its few operations are compiled once.
         estimate, gradient = jax.device_get(jax.value_and_grad(function)(fit.theta))
         values = None if sample is None else np.asarray(jax.vmap(function)(sample))
+    if fit.flat is not None and np.any(abs(gradient @ fit.flat) > 1e-6 * (abs(gradient) @ abs(fit.flat))):
+        return np.nan, np.nan, np.nan, np.nan, False  # it rests on what the data do not determine
     se, boundary = _delta(fit, gradient)
     if values is None:
         lower, upper = intervals.wald(estimate, np.nan if boundary else se, level)

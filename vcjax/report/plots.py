@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from vcjax import costs
 from vcjax.covariance.arrays import spans
 from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.files.write import atomic_write
@@ -25,7 +26,6 @@ _FORMATS = ("png", "pdf", "svg")
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
 _INK, _LIGHT, _GREY = "#1f5c8b", "#a9c8e0", "#777777"
 _MOST_PANELS, _MOST_POINTS, _MOST_LABELS = 12, 5_000, 40
-_PROFILE_FLOPS = 3e9  # up to which the partition's intervals are profile ones
 
 
 class _Part(NamedTuple):
@@ -82,9 +82,9 @@ def loads(fit: Fitted, rows: np.ndarray) -> np.ndarray:
 
 
 def _profiles_are_cheap(fit: Fitted, count: int) -> bool:
-    if not (fit.by_likelihood and fit.exact and fit.result.status in AT_OPTIMUM and fit.n_obs <= 20_000):
+    if not (fit.by_likelihood and fit.exact and fit.result.status in AT_OPTIMUM):
         return False
-    return count * fit.model.engine.hessian_flops(fit.model.arrays) < _PROFILE_FLOPS
+    return costs.plots_profiles(fit.surface.hessian_flops, count, fit.n_obs)
 
 
 def _limits(fit: Fitted, used: np.ndarray) -> tuple[str, np.ndarray]:

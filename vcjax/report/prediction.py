@@ -18,6 +18,7 @@ from vcjax.design.types import Design, RandomDesign
 from vcjax.errors import DataError, ModelError, OptionError, VcjaxWarning
 from vcjax.genetics.types import DenseRelationship, SparseRelationship
 from vcjax.inference.fitted import Fitted
+from vcjax.linalg.types import Array
 
 Random = bool | str | Collection[str]
 
@@ -43,7 +44,7 @@ def _chosen(design: Design, random: Random) -> list[int]:
     return [i for i, name in enumerate(names) if name in wanted]
 
 
-def _spread(effects: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _spread(effects: Array, index: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Zu, where an index of −1 is an effect of zero."""
     then_zero = np.concatenate([effects, np.zeros((1, effects.shape[1]))])
     return np.einsum("rpk,rpk->r", values, then_zero[index])
@@ -136,7 +137,7 @@ def _prior_variance(fit: Fitted, i: int, own: np.ndarray) -> np.ndarray:
     return diagonal[:, None] * own
 
 
-def _blup_table(term: RandomDesign, u: np.ndarray, pev: np.ndarray, prior: np.ndarray) -> pd.DataFrame:
+def _blup_table(term: RandomDesign, u: Array, pev: np.ndarray, prior: np.ndarray) -> pd.DataFrame:
     """A row for each level and effect, with the levels of one effect together."""
     if not np.isfinite(pev).all() or np.any(prior < 0):
         raise ModelError(f"The estimates do not give {term.name} a valid covariance, so it has no error variances.")

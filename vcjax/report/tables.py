@@ -38,7 +38,7 @@ def _correlations(structure: Structure, theta: np.ndarray, kinds: np.ndarray) ->
 
 
 def component_columns(fit: Fitted) -> Columns:
-    theta, kinds = fit.theta, fit.kinds
+    theta, kinds = fit.estimates, fit.kinds
     columns = {"estimate": theta, "se": fit.theta_se}
     if (errors := fit.result.details.get("monte_carlo_error")) is not None:
         columns["mc_error"] = np.array(errors, float)

@@ -6,21 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from vcjax.covariance.arrays import spans
-from vcjax.covariance.structures import Unstructured
-from vcjax.errors import ConvergenceWarning, IdentifiabilityError, ModelError, OptionError
-from vcjax.estimators.base import Result
+from vcjax.errors import ConvergenceWarning, ModelError, OptionError
 from vcjax.estimators.settings import whole
 from vcjax.inference import intervals as formulas
 from vcjax.inference.fitted import AT_OPTIMUM, Fitted, root
-from vcjax.inference.profile import Profile, ProfileFailed
-from vcjax.model import Model
-from vcjax.optimise.space import bounds_of, position
+from vcjax.inference.profile import ProfileFailed
+from vcjax.optimise.space import position
 from vcjax.report.tables import frame
 from vcjax.status import Status
 
 KINDS = ("profile", "satterthwaite", "wald", "bootstrap")
-_WARM_START_ROWS = 20_000  # from which the iterations that a warm start saves repay compiling it
 
 
 def _covariance_of(fit: Fitted, what: str) -> np.ndarray:
@@ -36,53 +31,6 @@ def _positions(fit: Fitted, names: str | Sequence[str] | None) -> list[int]:
     return [position(name, fit.names, "names") for name in ([names] if isinstance(names, str) else names)]
 
 
-def _centred_for(fit: Fitted, i: int) -> Model:
-    """The model with centred slopes and the same component i, since the optimiser cannot centre a pinned block.
-
-    An effect is unchanged if its column is made orthogonal to the term's others, and those are recoded.
-    """
-    for t, (term, (structure, span)) in enumerate(zip(fit.design.terms, spans(fit.structures), strict=False)):
-        column = i - span.start
-        is_its_variance = isinstance(structure, Unstructured) and 0 <= column < structure.size
-        if not is_its_variance or fit.pinned[span].any():
-            continue
-        if term.values.shape[1] == 1 and fit.model.arrays.terms[t].kernel is None:
-            slopes = term.values[:, 0]
-            others, _ = np.linalg.qr(np.delete(slopes, column, axis=1))
-            own = slopes[:, column] - others @ (slopes[:, column] @ others)
-            return fit.model.with_slopes(t, np.insert(others * np.sqrt(len(own)), column, own, axis=1))
-    return fit.model
-
-
-def _new_profile(fit: Fitted, i: int) -> Profile:
-    estimate, step = float(fit.theta[i]), float(fit.theta_se[i])
-    if not step > 0:
-        step = max(fit.typical_size(i) / fit.n_obs**0.5, abs(estimate) / 10)
-    lower, upper = (float(limits[i]) for limits in bounds_of(fit.structures))
-    if fit.kinds[i] == "variance":
-        lower = 0.0
-    # Pinning one cell of a matrix can leave the other estimates outside the parameter space.
-    warm = fit.n_obs >= _WARM_START_ROWS and all(structure.bounds() is not None for structure in fit.structures)
-    model = _centred_for(fit, i)
-
-    def refit(value: float) -> Result | None:
-        try:
-            return fit.refit(model, {fit.names[i]: value}, fit.theta if warm else None)
-        except OptionError:  # no valid covariance has this value
-            return None
-        except IdentifiabilityError:
-            raise ProfileFailed(
-                "with it pinned the fit is ill-conditioned, which centring the slopes may cure"
-            ) from None
-
-    assert fit.result.loglik is not None
-    return Profile(refit, fit.result.loglik, estimate, step, (lower, upper))
-
-
-def _profile_of(fit: Fitted, i: int) -> Profile:
-    return fit.once(("profile", i), lambda: _new_profile(fit, i))
-
-
 def _warn_of(name: str, failure: ProfileFailed, stacklevel: int) -> None:
     warnings.warn(f"The profile of {name} is incomplete: {failure}.", ConvergenceWarning, stacklevel=stacklevel + 1)
 
@@ -93,8 +41,8 @@ def _profile_limits(fit: Fitted, chosen: list[int], level: float) -> np.ndarray:
     for row, side in enumerate((-1, 1)):
         for column, i in enumerate(chosen):
             try:
-                if not fit.pinned[i]:
-                    limits[row, column] = _profile_of(fit, i).limit(side, level)
+                if not (fit.pinned[i] or fit.undetermined[i]):
+                    limits[row, column] = fit.profile(i).limit(side, level)
             except ProfileFailed as failure:
                 _warn_of(fit.names[i], failure, stacklevel=4)
     return limits
@@ -106,10 +54,10 @@ def profile(fit: Fitted, names: str | Sequence[str] | None, points: int, level: 
     points = whole(points, "points", 3, 10_000)
     rows: list[tuple[str, float, float]] = []
     for i in _positions(fit, names):
-        if fit.pinned[i]:
+        if fit.pinned[i] or fit.undetermined[i]:
             continue
         try:
-            values, deviances = _profile_of(fit, i).curve(points, level)
+            values, deviances = fit.profile(i).curve(points, level)
         except ProfileFailed as failure:
             _warn_of(fit.names[i], failure, stacklevel=3)
         else:
@@ -130,7 +78,9 @@ def bootstrap(fit: Fitted, draws: int, seed: int) -> pd.DataFrame:
             how = ", ".join(f"{count:,} {label}" for label, count in counts.items())
             text = f"{np.sum(~sound):,} of {draws:,} bootstrap fits did not converge ({how}), and are left out."
             warnings.warn(text, ConvergenceWarning, stacklevel=5)
-        return pd.DataFrame(theta, columns=list(fit.names)).rename_axis("draw")[sound]
+        return pd.DataFrame(np.where(fit.undetermined, np.nan, theta), columns=list(fit.names)).rename_axis("draw")[
+            sound
+        ]
 
     return fit.once(("bootstrap", draws, seed), table).copy()
 
@@ -143,7 +93,7 @@ def intervals(
     formulas.check_level(level)
     chosen = _positions(fit, names)
     # The standard error of a component on the boundary is NaN, and so are the limits that rest on it.
-    estimate, se = fit.theta[chosen], fit.theta_se[chosen]
+    estimate, se = fit.estimates[chosen], fit.theta_se[chosen]
     columns = {"estimate": estimate}
     if kind == "profile":
         fit.require_likelihood("A profile interval")

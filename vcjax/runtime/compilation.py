@@ -138,6 +138,10 @@ class Program(Generic[T]):
         shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in found.shapes]
         return found.tree.unflatten(shapes)
 
+    def is_compiled(self, *args: Any, **keywords: Any) -> bool:
+        """Whether a call would find its machine code in memory or on disk. The arguments may be shapes."""
+        return isinstance(self._find(*self._split(args, keywords))[1], Executable)
+
     def _split(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[_Call, list[Any]]:
         positional = list(args)
         statics: list[tuple[int | str, Any]] = []
@@ -156,19 +160,27 @@ class Program(Generic[T]):
             return effort.QUICK
         return effort.LEAN if self._lean else effort.FULL
 
-    def _obtain(self, call: _Call, leaves: list[Any], pool: Executor | None) -> Executable:
-        """From memory, from disk, or by compiling. If that is left to a pool, the result has shapes but no code."""
+    def _find(self, call: _Call, leaves: list[Any]) -> tuple[Hashable, Any]:
+        """The key in memory; and the executable from there or from disk, or else its options and its place on disk."""
         types = tuple(map(_exact_type, leaves))
         key = call, unstable.settings(), types
         if (found := self._by_exact_type.get(key)) is not None:
-            return found
+            return key, found
         _make_room()
         device = memory.default_device()
         options = self._options(leaves, device)
         # A placement has no name, so a program over chosen devices is not kept on disk.
         entry = executable.find_entry((self._function, call, types, options), device)
         if entry is not None and (found := entry.load()) is not None:
-            return self._by_exact_type.setdefault(key, found)
+            return key, self._by_exact_type.setdefault(key, found)
+        return key, (options, entry)
+
+    def _obtain(self, call: _Call, leaves: list[Any], pool: Executor | None) -> Executable:
+        """From memory, from disk, or by compiling. If that is left to a pool, the result has shapes but no code."""
+        key, found = self._find(call, leaves)
+        if isinstance(found, Executable):
+            return found
+        options, entry = found
         name = getattr(self._function, "__name__", "program")  # for JAX's logs and profiles
         lowered, tree = self._lower(call, leaves, name if entry is None else entry.name_to_compile(name))
         in_float64 = jax.enable_x64.value

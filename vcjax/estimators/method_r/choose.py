@@ -96,7 +96,7 @@ def residual_pins(model: Model, fix: Any) -> np.ndarray | None:
     if fix is None:
         return None
     last = model.arrays.structures[-1]
-    mask, values = pin(model.arrays.structures, model.names, fix)
+    mask, values = pin(model.arrays.structures, model.names, fix)[:2]
     if not np.array_equal(mask, np.arange(len(mask)) >= len(mask) - last.count):
         raise OptionError(
             f"With Method R, fix must give all of {', '.join(model.names[-last.count :])}, and nothing else. "

@@ -1,0 +1,51 @@
+"""Every choice that is made by cost, with its threshold.
+
+Costs are in floating-point operations, of which two cores do some 10¹⁰ to 10¹¹ a second. `hessian` is an engine's
+estimate for one column of ∇²f, which is a few times the cost of one evaluation of the likelihood. The choices depend
+on the model alone, never on a clock, so that a fit can be repeated.
+"""
+
+
+def algorithm(hessian: float, components: int) -> str:
+    """Newton–Raphson where the second derivatives of f cost next to nothing, and AI-REML elsewhere."""
+    return "newton" if components * hessian < 1e8 else "ai"
+
+
+def least_tolerance(hessian: float) -> float:
+    """A fit whose evaluations take a tenth of a second may stop within 0.01 standard errors of the optimum."""
+    return 1e-4 if hessian >= 1e10 else 0.0
+
+
+def seeks_other_maxima(hessian: float) -> bool:
+    """Whether to climb again from other starts. Second maxima are a trait of small designs, where that is cheap."""
+    return hessian <= 2e9
+
+
+def for_degrees_of_freedom(asked: bool, small: bool) -> float:
+    """What a report may spend on them: a second or so by itself, and minutes on a method that the user named."""
+    return 1e13 if asked or small else 3e10
+
+
+def columns_together(column: float, columns: int) -> bool:
+    """Whether to form all the columns of a Jacobian at once, which is quicker, or in turn, which saves memory."""
+    return column * columns <= 2e9
+
+
+def hessian_by_entries(column: float, components: int) -> bool:
+    """Whether to run a Hessian's program once for each entry. In forward mode alone, it takes half as long to trace."""
+    return components * (components + 1) / 2 * column <= 3e9
+
+
+def compiles_leanly(scatters: float) -> bool:
+    """Whether code that compiles sooner but scatters slower loses less, over eight iterations, than it saves."""
+    return scatters <= 1.2e7
+
+
+def plots_profiles(hessian: float, components: int, rows: int) -> bool:
+    """Whether a plot draws profile intervals, which take dozens of fits, in place of Wald's."""
+    return rows <= 20_000 and components * hessian < 3e9
+
+
+def shares_programs(hessian: float) -> bool:
+    """Whether a model is fitted sooner by the padded programs that small models share than by compiling its own."""
+    return hessian <= 1.5e10

@@ -1,0 +1,149 @@
+"""One source for code that runs both inside a JAX program and on the host.
+
+The optimiser's steps are hundreds of operations on a few numbers. Compiling them takes a second for each model, and
+NumPy runs them in a fraction of a millisecond; yet `vcjax.estimate` needs them inside `jit` and `vmap`. So they are
+written once, against `xp = namespace(theta)`. It is `numpy` or `jax.numpy`, together with the control flow and the
+factorisations below, which behave alike in both: a factorisation that fails gives NaN, and never raises.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.linalg import blas
+from scipy.linalg import lapack as host_lapack
+
+from vcjax.linalg import dense, lapack, tools
+
+T = TypeVar("T")
+Namespace = Any
+
+
+class _Extended:
+    """An array module with further functions."""
+
+    def __init__(self, module: Any) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._module, name)
+        setattr(self, name, found)  # so that the next look-up is a plain attribute's
+        return found
+
+
+class _Traced(_Extended):
+    cond = staticmethod(lax.cond)
+    while_loop = staticmethod(lax.while_loop)
+    stop_gradient = staticmethod(lax.stop_gradient)
+    seldom = staticmethod(tools.seldom)
+    product = staticmethod(tools.product)
+    sum_at = staticmethod(tools.sum_at)
+    cholesky = staticmethod(lapack.cholesky)
+    forward = staticmethod(lapack.forward)
+    cho_solve = staticmethod(lapack.cho_solve)
+    eigh = staticmethod(lapack.eigh)
+    block_diag = staticmethod(jax.scipy.linalg.block_diag)
+
+    @staticmethod
+    def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+        """`compute()` if it is `needed`. The host skips it if not; a program computes it anyway, and selects."""
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
+
+    @staticmethod
+    def inverse(a: Any) -> Any:
+        """Of a positive definite matrix."""
+        return dense.invert(a)[0]
+
+    @staticmethod
+    def is_definite(a: Any) -> Any:
+        return jnp.isfinite(1 / lapack.cholesky(a).diagonal()).all()
+
+
+class _Host(_Extended):
+    """LAPACK is called directly, because NumPy's own checks take ten times as long as a tiny factorisation."""
+
+    product = staticmethod(np.matmul)
+
+    @staticmethod
+    def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        return yes() if condition else no()
+
+    @staticmethod
+    def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+        return compute() if needed else otherwise
+
+    @staticmethod
+    def seldom(needed: Any, change: Callable[[T], T], value: T) -> T:
+        return change(value) if needed else value
+
+    @staticmethod
+    def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        while going(state):
+            state = body(state)
+        return state
+
+    @staticmethod
+    def stop_gradient(value: T) -> T:
+        return value
+
+    @staticmethod
+    def select(conditions: list[Any], choices: list[T], default: T) -> T:
+        """For scalar conditions."""
+        return next((choice for condition, choice in zip(conditions, choices, strict=True) if condition), default)
+
+    @staticmethod
+    def clip(x: Any, low: Any, high: Any) -> Any:
+        return np.minimum(np.maximum(x, low), high)
+
+    @staticmethod
+    def sum_at(size: int, index: Any, values: Any) -> Any:
+        return np.bincount(index, values, size)
+
+    @staticmethod
+    def cholesky(a: Any) -> Any:
+        lower, failed = host_lapack.dpotrf(a, 1, 1)
+        return lower * np.nan if failed else lower
+
+    @staticmethod
+    def forward(lower: Any, b: Any) -> Any:
+        return blas.dtrsm(1.0, lower, b, 0, 1)
+
+    @staticmethod
+    def cho_solve(lower: Any, b: Any) -> Any:
+        return host_lapack.dpotrs(lower, b, 1)[0] if len(b) else b
+
+    @staticmethod
+    def eigh(a: Any) -> tuple[Any, Any]:
+        values, vectors, failed = host_lapack.dsyevd(a, 1, 1)
+        return (values * np.nan, vectors * np.nan) if failed else (values, vectors)
+
+    def inverse(self, a: Any) -> Any:
+        return self.cho_solve(self.cholesky(a), np.eye(len(a)))
+
+    @staticmethod
+    def is_definite(a: Any) -> Any:
+        lower, failed = host_lapack.dpotrf(a, 1, 0)
+        return np.bool_(not failed and lower[-1, -1] > 0)  # a NaN anywhere reaches the last pivot
+
+    @staticmethod
+    def block_diag(*blocks: Any) -> Any:
+        out, start = np.zeros((sum(map(len, blocks)),) * 2), 0
+        for block in blocks:
+            span = slice(start, start := start + len(block))
+            out[span, span] = block
+        return out
+
+
+TRACED: Namespace = _Traced(jnp)
+HOST: Namespace = _Host(np)
+
+
+def namespace(*arrays: Any) -> Namespace:
+    """`HOST` if these are all NumPy's arrays or numbers, and otherwise `TRACED`."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic | float):
+            return TRACED
+    return HOST

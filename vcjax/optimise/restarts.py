@@ -1,0 +1,151 @@
+"""Where to climb again after a first maximum, and when such a climb is not worth finishing.
+
+The optimality conditions are local, and can mislead in two ways:
+
+- Where a variance is zero, a correlation that multiplies it has no effect. The conditions then hold for that value of
+  the correlation, though the likelihood may rise at another. Every fit tries a grid of them.
+- A small unbalanced design can have several maxima, as when a few large groups agree and many tiny ones differ. A
+  fit that is cheap tries each term absent, each term dominant, and correlations far from the estimate.
+
+bench/maxima.py measures how often a higher maximum is still missed.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from vcjax.covariance.arrays import spans
+from vcjax.covariance.structures import Structure, Unstructured
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.types import Array, Count, Flag, Theta
+from vcjax.optimise.algorithms import Point
+from vcjax.optimise.climb import State
+from vcjax.optimise.space import Space, layout_of
+
+_GRID = 24  # values of a correlation to try where its variance is zero
+_CLEAR = 30.0  # a term whose estimate is the root of this many standard errors from zero needs no second look
+_HOPELESS = 12.0  # a start whose deviance is this far above the best is not climbed
+_SAME = 0.3  # the squared distance, in standard errors, within which a climb is taken to lead to the known maximum
+
+ABSENT, DOMINANT, ANYWHERE, AT_ZERO = range(4)  # when a start is tried
+
+
+class Restarts(NamedTuple):
+    """Start i is `of_best`[i] · θ̂ + `of_default`[i] · (the default start) + `of_scale`[i] · scale + `given`[i]."""
+
+    of_best: Float[np.ndarray, "starts components"]
+    of_default: Float[np.ndarray, "starts components"]
+    of_scale: Float[np.ndarray, "starts components"]
+    given: Float[np.ndarray, "starts components"]
+    subject: Bool[np.ndarray, "starts components"]  # the structure that each start is about
+    kind: np.ndarray
+
+
+def _spread(count: int, dimensions: int) -> np.ndarray:
+    """Points spread evenly over the unit cube: a Latin hypercube, with a seed of its own."""
+    rng = np.random.default_rng(0)
+    return np.array([(rng.permutation(count) + 0.5) / count for _ in range(dimensions)]).T
+
+
+def _parameter_values(structure: Structure, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Values for a structure's unit-free parameters, as (multiple of the default start, constant)."""
+    layout = layout_of((structure,))
+    lower, upper = layout.lower[layout.parameters], layout.upper[layout.parameters]
+    bounded = np.isfinite(lower) & np.isfinite(upper)
+    anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+    for share in _spread(count, len(lower)):
+        # Between two bounds the points crowd towards the ends, as Chebyshev's do, for the likelihood varies most there.
+        between = anchor + np.where(bounded, upper - lower, 0) * np.sin(np.pi * share / 2) ** 2
+        # With one bound or none, the default's distance from it is multiplied by 0.01 to 100.
+        factor = np.where(bounded, 0, 100 ** (2 * share - 1))
+        yield factor, np.where(bounded, between, anchor * (1 - factor))
+
+
+def _correlation_signs(structure: Unstructured) -> Iterator[np.ndarray]:
+    """The cells of ssᵀ, for s all positive and for s with each sign turned."""
+    row, column = structure.cells()
+    for turned in range(-1, structure.size if structure.size > 2 else 1):
+        signs = np.where(np.arange(structure.size) == turned, -1, 1)
+        yield signs[row] * signs[column]
+
+
+@lru_cache(maxsize=256)
+def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough: bool) -> Restarts | None:
+    """The starts for these structures; None if there are none."""
+    layout = layout_of(structures)
+    rows: list[list[Any]] = []
+    zero, sized = np.zeros(len(layout.owner)), ~layout.parameters
+
+    def add(kind: int, subject: np.ndarray, best: Array = zero, default: Array = zero, scale: Array = zero) -> None:
+        rows.append([best * 1.0, default * 1.0, scale * 1.0, zero.copy(), subject, kind])
+
+    def add_with_parameters(kind: int, subject: np.ndarray, count: int, best: Array, default: Array) -> None:
+        own = subject & layout.parameters
+        for factor, constant in _parameter_values(structures[layout.owner[own][0]], count):
+            add(kind, subject, best * ~own, default * ~own)
+            rows[-1][1][own], rows[-1][3][own] = factor, constant
+
+    for i, (structure, span) in enumerate(spans(structures)):
+        own, is_residual = layout.owner == i, has_residual and i == len(structures) - 1
+        if thorough and len(structures) > 1 and layout.variances[span].any():
+            others_faint = np.where(sized & ~own, 0.03, 1) * np.where(sized & own, len(structures), 1)
+            if not is_residual:
+                add(ABSENT, own, best=~(own & sized))
+                add(DOMINANT, own, default=others_faint)
+            elif len(structures) > 2:
+                add(ABSENT, ~own, best=own | ~sized)
+        if thorough and isinstance(structure, Unstructured) and not is_residual:
+            for signs in _correlation_signs(structure):
+                correlated = zero.copy()
+                correlated[span] = np.where(layout.variances[span], 1, 0.98 * signs)
+                add(DOMINANT, own, best=~own, scale=correlated)
+        if (count := int(layout.parameters[span].sum())) > 0:
+            if thorough:
+                add_with_parameters(ANYWHERE, own, 4 * count, zero, zero + 1)
+            add_with_parameters(AT_ZERO, own, _GRID * count, zero + 1, zero)
+    return Restarts(*map(np.array, zip(*rows, strict=True))) if rows else None
+
+
+def worth_trying(restarts: Restarts, space: Space, best: Point) -> Bool[Array, " starts"]:
+    """Which starts might lead above this maximum."""
+    layout, subject, kind = space.layout, restarts.subject & space.free, restarts.kind
+    removed = subject * ~layout.parameters * best.theta
+    # The squared distance in standard errors from the estimate to that term's absence.
+    distance = ((removed @ best.average) * removed).sum(axis=1) / 2
+    has_zero = (restarts.subject & layout.variances & (best.theta == 0)).any(axis=1)
+    has_parameter = (subject & layout.parameters).any(axis=1)
+    doubtful = (distance < _CLEAR) & subject.any(axis=1)
+    return (
+        ((kind == ABSENT) & doubtful & (distance > 0))
+        | ((kind == DOMINANT) & doubtful)
+        | ((kind == ANYWHERE) & has_parameter)
+        | ((kind == AT_ZERO) & has_parameter & has_zero)
+    )
+
+
+def start_at(restarts: Restarts, number: Count, space: Space, best: Theta) -> Theta:
+    """One of the starts, or the default start if pinned components put it outside the space."""
+    xp = namespace(best)
+    of_best, of_default, of_scale, given = (xp.asarray(table, best.dtype)[number] for table in restarts[:4])
+    start = of_best * best + of_default * space.interior + of_scale * space.scale + given
+    start = xp.where(space.free, start, space.pins.values)
+    return xp.where(space.is_inside(start + 1e-4 * (space.interior - start)), start, space.interior)
+
+
+def is_hopeless(space: Space, start: Point, best: Point) -> Flag:
+    """Whether a start is far below the best maximum, even when all its variances are multiplied by the best factor.
+
+    Multiplying by c adds df·log c to f and divides q by c. By Euler's theorem the gradients give both df and q.
+    """
+    xp, sized = namespace(best.theta), start.theta * ~space.layout.parameters
+    df, q = sized @ start.f_gradient, -sized @ start.q_gradient
+    return start.deviance - q + df + df * xp.log(q / df) > best.deviance + _HOPELESS
+
+
+def leads_back(climb: State, best: Point) -> Flag:
+    """Whether a climb that is still below the best maximum is about to reach it."""
+    apart = climb.step.target - best.theta
+    return (climb.point.deviance > best.deviance) & (apart @ best.average @ apart < 2 * _SAME)

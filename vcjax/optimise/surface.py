@@ -1,0 +1,111 @@
+"""The likelihood of one model, as the host sees it: NumPy arrays in, and NumPy arrays out.
+
+`vcjax.fit` and the inference that follows it know a model through this interface alone. There are two surfaces:
+`CompiledSurface` compiles programs for the model's engine, and `SmallSurface` uses those that small models share.
+Call them within `surface.running()`. Every θ is in the problem's working coordinates.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.likelihood.effects import Effects
+from vcjax.likelihood.expansion import Expansion, Phi
+from vcjax.linalg.namespace import HOST
+from vcjax.linalg.types import Array, Count, Scalar, Theta, ThetaMatrix
+from vcjax.optimise import climb, loop
+from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.optimise.problem import Problem
+
+
+class Surface(ABC):
+    arrays: Arrays  # the model's, in its own coordinates
+    restricted: bool  # REML, or else ML
+    problem: Problem
+    n_obs: Any
+    programs: str  # "own" or "shared", for the report
+    noisy: bool = False  # whether the gradient has a Monte-Carlo error
+    hessian_flops: float  # roughly what one column of ∇²f costs
+    slope_flops: float  # and one of the ∂Φ/∂θᵢ
+
+    @abstractmethod
+    def evaluate(self, theta: Theta, information: str) -> tuple[Point, Any]:
+        """The likelihood, with twice this kind of information as `Point.own`; and what `effects` needs."""
+
+    @abstractmethod
+    def effects(self, kept: Any) -> Effects:
+        """The effects where `evaluate` gave `kept`. The random ones are for the working columns, and may be padded."""
+
+    @abstractmethod
+    def expand(self, theta: Theta, kind: str | None, flops: float) -> Expansion:
+        """With the "observed" or the "expected" information, or with none. `flops` is the cost for one component."""
+
+    @abstractmethod
+    def bend(self, theta: Theta, directions: Float[Array, "directions components"]) -> Phi:
+        """The sum of Φ's second derivatives along these directions, with V linearised in θ."""
+
+    @abstractmethod
+    def error_variances(self, theta: Theta) -> list[Float[Array, "levels k k"]]:
+        """Cov(û − u) within each level of each term, for the working columns."""
+
+    @abstractmethod
+    def average_for(self, y: Float[Array, " rows"]) -> ThetaMatrix:
+        """Twice the average information at the default start, for another response."""
+
+    def deviance_with_error(self, theta: Theta) -> tuple[float, float]:
+        """The deviance and its Monte-Carlo error. A noisy surface leaves the deviance out of `evaluate`."""
+        return float(self.evaluate(theta, "average")[0].deviance), 0.0
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The settings that a surface needs. The steps meet zeros and NaN on purpose, as they do in a program."""
+        with jax.enable_x64(), np.errstate(all="ignore"):
+            yield
+
+    def working(self, theta: Theta) -> Theta:
+        """The working coordinates of the model's own θ."""
+        return self.problem.coordinates.backward @ theta
+
+
+class Tether(NamedTuple):
+    """A penalty on the deviance that holds a linear function of θ near an aim."""
+
+    weights: Theta
+    aim: float
+    slack: float  # the distance that costs one unit of deviance
+
+    def penalty(self, theta: Theta) -> Scalar:
+        return ((self.weights @ theta - self.aim) / self.slack) ** 2
+
+    def added_to(self, point: Point) -> Point:
+        pull = 2 * (self.weights @ point.theta - self.aim) / self.slack**2 * self.weights
+        return point._replace(deviance=point.deviance + self.penalty(point.theta), gradient=point.gradient + pull)
+
+
+def maximise(
+    surface: Surface,
+    algorithm: Algorithm,
+    start: Theta | None,
+    max_iter: Count | int,
+    watch: Callable[[loop.Climb], None] | None = None,
+    tether: Tether | None = None,
+) -> loop.Climb:
+    """Run the loop on the host. `start` is in the model's own coordinates. A tethered fit stays on its own hill."""
+    space, first = surface.problem.space, surface.problem.begin(start, algorithm, surface.noisy)
+    settings = climb.settle(HOST.int32(max_iter), surface.n_obs, surface.hessian_flops)
+    if tether is not None:
+        stiffness = space.stiffened(2 * np.outer(tether.weights, tether.weights) / tether.slack**2)
+        space, settings = replace(space, stiffness=stiffness), replace(settings, thorough=False)
+
+    def evaluate(theta: Theta) -> tuple[Point, Any]:
+        point, kept = surface.evaluate(theta, algorithm.information)
+        return point if tether is None else tether.added_to(point), kept
+
+    return loop.maximise(algorithm, space, settings, first, evaluate, watch=watch)[0]

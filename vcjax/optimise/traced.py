@@ -1,0 +1,115 @@
+"""A whole fit as one JAX program, for `vcjax.estimate`, batches and the bootstrap."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.engines.base import Engine
+from vcjax.likelihood.derivatives import Evaluation, curvature, evaluate, jacobian
+from vcjax.likelihood.noise import with_errors
+from vcjax.likelihood.scalars import Prepared, deviance, prepare
+from vcjax.linalg import dense
+from vcjax.linalg.roots import implicit_root
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.types import Array, Count, Scalar, Theta
+from vcjax.optimise import climb, loop
+from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.optimise.face import Face
+from vcjax.optimise.problem import Outcome, Problem, conclude, pose
+from vcjax.optimise.space import Pins
+from vcjax.optimise.start import best_start
+from vcjax.status import Status
+
+
+class Options(NamedTuple):
+    """The user's, as arrays."""
+
+    pins: Pins
+    start: Theta | None
+    max_iter: Count
+
+
+def set_up(arrays: Arrays, engine: Engine, pins: Pins) -> tuple[Prepared, Problem]:
+    """All the work that comes before the first evaluation."""
+    problem, arrays, standard = pose(arrays, pins, engine.allows_zero_residual)
+    prepared = prepare(arrays, engine, standard)
+    return prepared, problem._replace(start=best_start(prepared, problem.space))
+
+
+def measure(theta: Theta, prepared: Prepared, restricted: bool, information: str) -> tuple[Point, Evaluation]:
+    """The likelihood at θ as the optimiser sees it, with twice the `information` that an algorithm asks for."""
+    out = evaluate(theta, prepared, restricted)
+    own = curvature(theta, prepared, restricted, information, out)
+    # With probes, the deviance would cost more than all the rest, and the iteration does without it.
+    value = out.deviance if out.noise is None else jnp.zeros_like(out.deviance)
+    gradient = out.f_gradient + out.q_gradient
+    return Point(theta, value, gradient, out.f_gradient, out.q_gradient, out.average, own, out.noise), out
+
+
+def deviance_with_error(theta: Theta, prepared: Prepared, restricted: bool) -> tuple[Scalar, Scalar]:
+    """The deviance on a stochastic engine, and its Monte-Carlo error."""
+
+    def at(engine: Engine) -> tuple[Array]:
+        return (deviance(theta, prepared._replace(engine=engine), restricted)[None],)
+
+    (value,), errors = with_errors(at, prepared.engine)
+    return value[0], errors[0]
+
+
+def run_loop(prepared: Prepared, problem: Problem, options: Options, algorithm: Algorithm, **more: Any) -> Any:
+    """`loop.maximise` for a prepared model. `more` are its further arguments."""
+    settings = climb.settle(options.max_iter, prepared.n_obs, prepared.engine.hessian_flops(prepared.arrays))
+    first = problem.begin(options.start, algorithm, prepared.engine.stochastic)
+    return loop.maximise(algorithm, problem.space, settings, first, **more)
+
+
+def _score_on_face(restricted: bool, move: Array, arrays: Arrays, constants: tuple[Engine, Face]) -> Array:
+    """The equations that the estimate solves: no score along the face, and no move off it."""
+    engine, face = constants
+    score = jax.grad(lambda move: deviance(face.chart(move), prepare(arrays, engine), restricted))(move)
+    return score + move - face.tangent @ move
+
+
+def _inverse_slope(restricted: bool, move: Array, arrays: Arrays, constants: tuple[Engine, Face]) -> Array:
+    """The inverse of their Jacobian. A score from probes is no gradient, so this must not be made symmetric."""
+    score = partial(_score_on_face, restricted, arrays=arrays, constants=constants)
+    return dense.general_inverse(jacobian(score, move, constants[0].hessian_flops(arrays))[1].T)
+
+
+def _deviance_rule(
+    restricted: bool, value: Array, at: tuple[Array, Arrays], engine: Engine, tangents: Tangents
+) -> Array:
+    return tangents.through(lambda at: deviance(at[0], prepare(at[1], engine), restricted))
+
+
+def maximise(arrays: Arrays, engine: Engine, options: Options, restricted: bool, algorithm: Algorithm) -> Outcome:
+    """The whole fit. `theta` and `deviance` differentiate by the implicit function theorem."""
+    options = lax.stop_gradient(options)
+    prepared, problem = set_up(*lax.stop_gradient((arrays, engine)), options.pins)
+
+    def evaluate(theta: Theta) -> tuple[Point, None]:
+        return measure(theta, prepared, restricted, algorithm.information)[0], None
+
+    state = run_loop(prepared, problem, options, algorithm, evaluate=evaluate)[0].state
+    out = conclude(problem, state)
+    if state.point.noise is not None:
+        out = out._replace(deviance=deviance_with_error(out.face.theta, prepared, restricted)[0])
+    working = problem.coordinates.apply(arrays)
+    move = implicit_root(
+        partial(_score_on_face, restricted),
+        jnp.zeros_like(out.theta),
+        working,
+        (engine, out.face),
+        found=out.status == Status.CONVERGED,
+        inverse_jacobian=partial(_inverse_slope, restricted),
+    )
+    moved = out.face.chart(move)
+    change = problem.coordinates.forward @ (moved - lax.stop_gradient(moved))
+    return out._replace(
+        theta=out.theta + change,
+        deviance=attach(partial(_deviance_rule, restricted), out.deviance, (moved, working), engine),
+    )

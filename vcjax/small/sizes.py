@@ -1,0 +1,56 @@
+"""The few sizes that the shared programs are compiled for. Few, because each costs a second to compile, once."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+WIDTHS = (8, 32)
+COLUMNS = (40, 128, 320, 640)
+_ROWS = (128, 1024, 2048, 4096, 12288)
+MOST_COMPONENTS = 64
+SPARE_COLUMNS = 8  # that a newly compiled program leaves for further covariates
+_WASTE = 8  # how many times dearer a program may be, if it spares compiling a better one
+
+
+class Size(NamedTuple):
+    rows: int  # of D
+    width: int  # of a tile on D's diagonal, which holds one block or several
+    columns: int  # of [X U]
+    components: int
+
+    @property
+    def flops(self) -> float:
+        """Roughly one column of ∇²f. A batch of tiny products runs at a quarter of the speed of one large product."""
+        rows, width, columns, _ = self
+        return 4.0 * rows * columns**2 + 16.0 * columns**3 + 4.0 * rows * width * (12 * width + 4 * columns)
+
+    def holds(self, other: "Size") -> bool:
+        return self.width == other.width and all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
+
+
+def _all_sizes() -> list[Size]:
+    sizes = []
+    for rows, width, columns in product(_ROWS, WIDTHS, COLUMNS):
+        narrow = columns <= 128  # then rows and tables are cheap, and need no fine steps
+        if rows > columns and not (narrow and rows == 2048):
+            sizes += [Size(rows, width, columns, count) for count in (16 if narrow else 8, MOST_COMPONENTS)]
+    return sorted(sizes, key=lambda size: (size.components == MOST_COMPONENTS, size.flops))
+
+
+_SIZES = _all_sizes()
+
+
+def smallest(needed: Size) -> Size | None:
+    """The cheapest size that holds this one."""
+    return next((size for size in _SIZES if size.holds(needed)), None)
+
+
+def choose(needed: Size, roomy: Size, is_compiled: Callable[[Size], bool]) -> Size | None:
+    """A size whose program exists already, unless it is far too large; or else the smallest that holds `roomy`."""
+    fresh = smallest(roomy) or smallest(needed)
+    if fresh is None:
+        return None
+    for size in _SIZES:
+        if size.holds(needed) and size.flops <= _WASTE * fresh.flops and is_compiled(size):
+            return size
+    return fresh
