@@ -1,4 +1,4 @@
-"""Every engine against textbook dense formulas, inside the parameter space and on its boundary."""
+"""The likelihood against textbook dense formulas, inside the parameter space and on its boundary."""
 
 from functools import partial
 
@@ -12,11 +12,11 @@ from oracle import Oracle
 import vcjax
 from vcjax.likelihood.derivatives import evaluate
 from vcjax.likelihood.scalars import prepare
-from vcjax.linalg import dense
 
 KINDS = ("expected", "observed", "average")
-CASES = [(name, "auto") for name in designs.MAKERS]
-CASES += [(name, "dense") for name in ("slopes", "maternal", "kernel_and_groups", "residual_ar1")]
+# The designs that only reach further parts of an engine are in tests/engines/test_contract.py.
+CASES = [(name, "auto") for name in designs.MAKERS if not name.startswith(("crossed", "maternal", "traits"))]
+CASES += [("slopes", "dense")]
 
 
 @partial(jax.jit, static_argnames=("method", "kinds"))
@@ -44,32 +44,13 @@ def test_reml_agrees_with_dense_algebra(name, engine):
         check(design, design.model(engine), "reml", kinds)
 
 
-def test_a_large_inverse_is_built_in_panels():
-    root = np.random.default_rng(0).normal(size=(1501, 40))
-    matrix = root @ root.T + np.eye(1501)
-    inverse, logdet = jax.jit(dense.invert)(matrix)
-    assert_allclose(inverse @ matrix, np.eye(1501), atol=1e-10)
-    assert logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
-
-
 @pytest.mark.parametrize(("name", "engine"), [("slopes", "elimination"), ("slopes", "dense"), ("kernel", "spectral")])
 def test_ml_agrees_with_dense_algebra(name, engine):
     design = designs.make(name)
     check(design, design.model(engine), "ml")
 
 
-def test_the_designs_cover_each_way_to_update_the_core():
-    assert designs.make("crossed").model().engine.schedule.core_pairs.size
-    assert designs.make("slopes").model().engine.schedule.panel.size
-
-
-def test_the_planner_chooses_by_structure():
-    expected = {"slopes": "elimination", "maternal": "elimination", "kernel": "spectral"}
-    expected |= {"traits_on_kernel": "spectral", "kernel_and_groups": "elimination"}
-    assert {name: designs.make(name).model().engine_name for name in expected} == expected
-
-
-def test_the_band_reduction_agrees_with_dense_algebra(monkeypatch):
+def test_a_fit_on_the_band_reduction(monkeypatch):
     from vcjax.engines import spectral
     from vcjax.model import from_design, make_design
 
@@ -79,7 +60,6 @@ def test_the_band_reduction_agrees_with_dense_algebra(monkeypatch):
         make_design(design.formula, design.data, "w", design.options["relationship"], None), one_fit=True
     )
     assert model.engine.reduced.diagonal.shape[0] == 2
-    check(design, model, "reml")
     fit = design.fit()
     assert_allclose(design.oracle(fit.theta).score, 0, atol=1e-5)
     assert_allclose(fit.random_effects["line"], design.fit(engine="dense").random_effects["line"], atol=1e-6)

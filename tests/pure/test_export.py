@@ -1,10 +1,9 @@
 """The traced paths lower for CUDA, with no host callback and no call that only a CPU has. Nothing is run."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
+from lowering import check_lowers
 
 import vcjax
 from vcjax.estimators.base import METHODS
@@ -20,16 +19,11 @@ def make(engine):
     return vcjax.Model.from_arrays(Y, np.ones((240, 1)), terms, engine=engine.replace("bordered", "elimination"))
 
 
-def check_lowers(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    targets = set(re.findall(r"custom_call @([\w.$]+)", text))
-    assert not {target for target in targets if not re.match(r"cu(solver|blas|sparse)?_", target)}
-    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
-
-
-def test_the_check_would_notice_a_callback():
-    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+def test_the_check_would_notice_a_callback_or_a_call_for_the_cpu():
+    with pytest.raises((NotImplementedError, ValueError)):
         check_lowers(lambda x: jax.pure_callback(np.sin, x, x), 1.0)
+    with pytest.raises(AssertionError):
+        check_lowers(lambda a: jax.ffi.ffi_call("lapack_dpotrf_ffi", a)(a), np.eye(2))
 
 
 @pytest.mark.parametrize("engine", ["elimination", "bordered", "dense", "spectral", "iterative"])

@@ -15,7 +15,7 @@ import numpy as np
 from vcjax.covariance import assemble
 from vcjax.covariance.structures import Structure
 from vcjax.design.types import Design
-from vcjax.engines.iterative.plan import Settings
+from vcjax.engines.settings import Settings
 from vcjax.errors import ModelError, TooLargeError
 from vcjax.estimators.base import Result
 from vcjax.inference import freedom

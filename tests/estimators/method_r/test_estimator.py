@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from lowering import check_lowers
 from numpy.testing import assert_allclose
 from oracle import dummies, tabular, unstructured
 from scipy.optimize import brentq
@@ -17,7 +18,7 @@ from vcjax.engines.iterative.engine import Iterative
 from vcjax.estimators.method_r import subsamples, uncertainty
 from vcjax.linalg.tools import pytree
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[2] / "data"
 CASES = json.loads((DATA / "method_r_expected.json").read_text())["worked_cases"]
 BALANCED, UNBALANCED, TWO_TERMS = (
     pd.read_csv(DATA / CASES[n]["file"]) for n in ("balanced", "unbalanced", "two_terms")
@@ -209,8 +210,7 @@ def test_jit_vmap_grad_and_export():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(variance), (0, None)))(batch, model)
     assert_allclose(values[0], CASES["unbalanced"]["sigma2_a_mme"], rtol=1e-8)
     assert_allclose(slopes[0] @ direction, (values[1] - values[2]) / 2e-5, rtol=1e-5)
-    text = jax.export.export(jax.jit(lambda y: variance(y, model)), platforms=["cuda"])(model.y).mlir_module()
-    assert "callback" not in text
+    check_lowers(jax.grad(lambda y: variance(y, model)), model.y)
 
 
 @pytree

@@ -17,7 +17,7 @@ FORMULA = "progeny ~ father + mother + (1 | family)"
 y, X = ATP.progeny.to_numpy(), np.c_[np.ones(36), ATP.father, ATP.mother]
 Vs, PRIOR, MEAN = np.array([same(ATP.family), np.eye(36)]), np.array([0.05, 0.2]), np.array([14.5, 21.5, 20.5])
 
-# Two terms, in the shape that test_quadratic_sources.py compiles for LMVUE and the Bayes estimator.
+# Two terms, in the shape that test_sources.py compiles for LMVUE and the Bayes estimator.
 CELLS = dense.table("corbeil_searle_unbalanced.csv", "fixed_level")
 TWO_WAY = "y ~ 0 + fixed_level + (1 | random_level) + (1 | random_level:fixed_level)"
 

@@ -18,7 +18,7 @@ from vcjax.cli import main
 from vcjax.estimators import gls
 from vcjax.estimators.bayes import strata, targets
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[2] / "data"
 CASES = {case["id"]: case for case in json.loads((DATA / "gharraf_expected.json").read_text())["cases"]}
 FILE, ONE_WAY = str(DATA / "gharraf_box_tiao.csv"), "y ~ 1 + (1 | batch)"
 BOX_TIAO = pd.read_csv(FILE)
@@ -160,11 +160,11 @@ def test_default_prior_follows_the_scale_and_arviz_reads_the_draws():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import arviz
-    draws, table = arviz.from_dict(posterior=found.details["draws"]), found.details["posterior"]
-    assert dict(draws.posterior.sizes) == {"chain": 4, "draw": 1000}
-    assert_allclose(table["rhat"], arviz.rhat(draws).to_array(), rtol=1e-6)
-    assert_allclose(table["ess"], arviz.ess(draws).to_array(), rtol=0.02)
-    assert_allclose(table["mcse"], arviz.mcse(draws).to_array(), rtol=0.02)
+    draws, table = arviz.convert_to_dataset(found.details["draws"]), found.details["posterior"]
+    assert dict(draws.sizes) == {"chain": 4, "draw": 1000}
+    assert_allclose(table["rhat"], arviz.rhat(draws).to_dataarray(), rtol=1e-6)
+    assert_allclose(table["ess"], arviz.ess(draws).to_dataarray(), rtol=0.02)
+    assert_allclose(table["mcse"], arviz.mcse(draws).to_dataarray(), rtol=0.02)
 
 
 def test_pure_posterior_mean_and_its_slope():

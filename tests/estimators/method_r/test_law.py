@@ -17,7 +17,7 @@ import vcjax
 from vcjax.estimators.method_r import oneway, uncertainty
 from vcjax.estimators.method_r.procedure import Case
 
-TESTS = Path(__file__).parents[1]
+TESTS = Path(__file__).parents[2]
 TABLES = json.loads((TESTS / "data" / "method_r_expected.json").read_text())
 ERRORS = {
     "normal": lambda rng, shape: rng.normal(size=shape),

@@ -1,0 +1,13 @@
+"""Whether a function would run on a GPU, judged from its program for CUDA. Nothing is run."""
+
+import re
+
+import jax
+
+
+def check_lowers(function, *arguments):
+    """It must lower with no host callback, and with no call that only a CPU has."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    targets = set(re.findall(r"custom_call @([\w.$]+)", text))
+    assert not {target for target in targets if not re.match(r"cu(solver|blas|sparse)?_", target)}
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
