@@ -34,8 +34,16 @@ def check(case, fit):
 
 @pytest.mark.parametrize("case", cases("core", "structure"))
 def test_default_options(case):
+    """As `fit` does it, which for most cases is by the shared programs; and then by the model's own engine."""
     fit = fit_case(case, df="none")
     check(case, fit)
+    if fit.details["choices"]["programs"] == "shared":
+        own = fit_case(case, df="none", engine=fit.engine)
+        assert own.details["choices"]["programs"] == "own"
+        check(case, own)
+        assert own.loglik == pytest.approx(fit.loglik, abs=1e-7)
+        assert_allclose(own.components[["estimate", "se"]], fit.components[["estimate", "se"]], rtol=2e-5)
+        assert_allclose(own.fixed[["estimate", "se"]], fit.fixed[["estimate", "se"]], rtol=2e-5)
     for row in case.get("fixed", []):
         assert_allclose(fit.fixed.loc[row["name"], ["estimate", "se"]], [row["estimate"], row["se"]], rtol=2e-3)
     if "average_information_se" in case:

@@ -78,12 +78,12 @@ class ManyTable:
         result, effects = fit.result, fit.result.effects
         no_effects = np.full(len(fit.design.fixed_names), np.nan)
         found = (
-            result.theta,
+            fit.estimates,
             int(result.status),
             np.nan if result.loglik is None else result.loglik,
             result.iterations or 0,
             result.boundary,
-            np.nan * result.theta if result.covariance is None else np.diag(result.covariance),
+            fit.theta_se**2,
             no_effects if effects is None else effects.beta,
             no_effects if effects is None else np.diag(effects.beta_covariance),
             np.nan,

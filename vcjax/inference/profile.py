@@ -51,6 +51,7 @@ class Profile:
         layout = surface.problem.space.layout
         lower = 0.0 if layout.variances[component] else float(layout.lower[component])
         self._bounds = lower, float(layout.upper[component])
+        self._rooms = [abs(self.estimate - bound) for bound in self._bounds if bound != self.estimate]
         self._visits = [_Visit(self.estimate, self.estimate, 0.0, theta, step)]
 
     def _visit(self, aim: float) -> _Visit:
@@ -59,7 +60,8 @@ class Profile:
             return nearest
         # The profile steepens towards a bound, and flattens far from the estimate.
         reach = min(max(self._step, abs(aim - self.estimate) / 4), *(abs(aim - bound) for bound in self._bounds))
-        tether = Tether(self._weights, aim, _SLACK * reach)
+        # But too stiff a tether would drown the likelihood's own curvature in rounding.
+        tether = Tether(self._weights, aim, _SLACK * max(reach, 0.02 * min(self._step, *self._rooms)))
         with self._surface.running():
             state = maximise(
                 self._surface, self._algorithm, nearest.theta, self._algorithm.max_iter, tether=tether

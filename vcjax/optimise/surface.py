@@ -102,7 +102,8 @@ def maximise(
     settings = climb.settle(HOST.int32(max_iter), surface.n_obs, surface.hessian_flops)
     if tether is not None:
         stiffness = space.stiffened(2 * np.outer(tether.weights, tether.weights) / tether.slack**2)
-        space, settings = replace(space, stiffness=stiffness), replace(settings, thorough=False)
+        space = replace(space, stiffness=stiffness)
+        settings = replace(settings, tolerance=np.maximum(settings.tolerance, 1e-8), thorough=False)
 
     def evaluate(theta: Theta) -> tuple[Point, Any]:
         point, kept = surface.evaluate(theta, algorithm.information)

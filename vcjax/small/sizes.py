@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 WIDTHS = (8, 32)
 COLUMNS = (40, 128, 320, 640)
-_ROWS = (128, 1024, 2048, 4096, 12288)
+_ROWS = (256, 1024, 2048, 4096, 12288)
 MOST_COMPONENTS = 64
 SPARE_COLUMNS = 8  # that a newly compiled program leaves for further covariates
+_CALL = 2e6  # flops that take as long as any call of a program
 _WASTE = 8  # how many times dearer a program may be, if it spares compiling a better one
 
 
@@ -16,20 +17,21 @@ class Size(NamedTuple):
     rows: int  # of D
     width: int  # of a tile on D's diagonal, which holds one block or several
     columns: int  # of [X U]
-    components: int
+    components: int  # tables: one for each component, and one for what is constant
 
     @property
     def flops(self) -> float:
         """Roughly one column of ∇²f. A batch of tiny products runs at a quarter of the speed of one large product."""
         rows, width, columns, _ = self
-        return 4.0 * rows * columns**2 + 16.0 * columns**3 + 4.0 * rows * width * (12 * width + 4 * columns)
+        in_tiles = 4.0 * rows * width * (12 * width + 4 * columns)
+        return _CALL + 4.0 * rows * columns**2 + 16.0 * columns**3 + in_tiles
 
     def holds(self, other: "Size") -> bool:
         return self.width == other.width and all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
 
 
 def _all_sizes() -> list[Size]:
-    sizes = []
+    sizes = [Size(64, 8, 16, 8)]  # a few dozen levels, and a few fixed effects
     for rows, width, columns in product(_ROWS, WIDTHS, COLUMNS):
         narrow = columns <= 128  # then rows and tables are cheap, and need no fine steps
         if rows > columns and not (narrow and rows == 2048):

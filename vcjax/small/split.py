@@ -77,7 +77,7 @@ def _split_by(arrays: Arrays, group: np.ndarray, candidates: list[int]) -> Split
     tile = next(tile for tile in sizes.WIDTHS if tile >= width)
     length = np.count_nonzero(rows) * tile // (tile // width) if width else 0
     components = sum(structure.count for structure in arrays.structures)
-    return Split(group, tuple(inner), border, Size(int(length) + columns + 1, tile, columns, components))
+    return Split(group, tuple(inner), border, Size(int(length) + columns + 1, tile, columns, components + 1))
 
 
 def _cost(arrays: Arrays, split: Split) -> float:

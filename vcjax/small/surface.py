@@ -237,7 +237,7 @@ def small_surface(arrays: Arrays, pins: Pins, restricted: bool, theta: Theta | N
     It is None if the model is not small, or if the pins or a given θ are outside what the shared programs allow.
     """
     split = find_split(arrays)
-    if split is None or split.size.components >= sizes.MOST_COMPONENTS:
+    if split is None or split.size.components > sizes.MOST_COMPONENTS:
         return None
     with np.errstate(all="ignore"), one_blas_thread():
         surface = SmallSurface(arrays, split, pins, restricted)

@@ -34,13 +34,13 @@ class Packing:
             term = arrays.terms[t]
             span = slice(start, start := start + term.size * term.structure.size)
             self.border.append((span, scale, dense_relationship(term) if is_related(term) else np.eye(term.size)))
-        self.needed = Size(end, width, start, split.size.components + 1)
+        self.needed = Size(end, width, start, split.size.components)
         self.roomy = self._with_room(reduced)
 
     def _with_room(self, reduced: Reduced) -> Size:
         """With room for more covariates, and for the further sizes of group that dropping rows would make."""
         columns, largest = self.needed.columns + sizes.SPARE_COLUMNS, int(np.bincount(self._split.group).max())
-        rows = self.needed.rows + 2 * sizes.SPARE_COLUMNS
+        rows = self.needed.rows + sizes.SPARE_COLUMNS
         for whole, kept in zip(reduced.blocks, self._blocks, strict=False):
             if len(kept.W) < len(whole.W):
                 rows += max(min(len(whole.W), largest * columns) - len(kept.W), len(kept.W) // 4)
