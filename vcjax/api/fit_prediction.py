@@ -78,7 +78,14 @@ class Prediction:
         return prediction.residuals(self.state)
 
     def predict(
-        self, data: Any = None, *, random: bool | str | Collection[str] = True, new_levels: str = "zero"
+        self,
+        data: Any = None,
+        *,
+        random: bool | str | Collection[str] = True,
+        new_levels: str = "zero",
+        interval: str | None = None,
+        level: float = 0.95,
+        scale: str = "link",
     ) -> pd.Series | pd.DataFrame:
         """The mean Xβ̂ + Zû, plus any offset, for each row of a table.
 
@@ -88,17 +95,29 @@ class Prediction:
             data: A table with the predictors and the grouping columns; by default the fit's own.
             random: True for all the random terms, False for none, or the names of those to include.
             new_levels: "zero" gives an effect of zero to a level that the fit lacks, and "error" refuses it.
+            interval: "confidence" for limits of the row's mean, or "prediction" for those of a new record. The
+                standard error comes from the joint error of β̂ and û, with the components taken as known. A new level
+                adds its term's variance. "prediction" adds the residual's, and uses its correlation with fitted ones.
+            level: The level of the interval.
+            scale: "link" is that of the formula's left side. "response" undoes a logarithm or a square root.
 
         Returns:
             A value for each row, with the table's index; several traits give a column each. It is missing where a
-            predictor is, or where the mean depends on an aliased column.
+            predictor is, or where the mean depends on an aliased column. With `interval`, a table of `estimate`,
+            `se`, `lower` and `upper`, under each of which several traits have a column each.
 
         Examples:
             >>> import vcjax
             >>> fit = vcjax.fit("Reaction ~ Days + (Days | Subject)", vcjax.sample_data("sleepstudy"))
             >>> fit.predict({"Subject": ["L308", "someone new"], "Days": [10, 10]}).round(1).tolist()
             [450.3, 356.1]
+            >>> fit.predict({"Subject": ["L308"], "Days": [10]}, interval="prediction").round().iloc[0].to_dict()
+            {'estimate': 450.0, 'se': 30.0, 'lower': 392.0, 'upper': 509.0}
         """
+        if interval is not None:
+            from vcjax.report import prediction_intervals
+
+            return prediction_intervals.predict(self.state, data, random, new_levels, interval, level, scale)
         from vcjax.report import prediction
 
-        return prediction.predict(self.state, data, random, new_levels)
+        return prediction.predict(self.state, data, random, new_levels, scale)

@@ -12,6 +12,7 @@ from vcjax.design.fixed import build_fixed
 from vcjax.design.frame import Frame
 from vcjax.design.groups import group_terms
 from vcjax.design.kinds import kind_of
+from vcjax.design.observed import observe
 from vcjax.design.random_terms import build_random
 from vcjax.design.recipe import RandomRecipe, Recipe
 from vcjax.design.residual import build_residual
@@ -53,7 +54,8 @@ def build_design(
     predictors += [node for term in parsed.random for node in term.effects.variables]
     parts = [part for term in grouped for part in term.parts]
     required = predictors + [node for part in parts for node in part.required]
-    required += [*residual_term.time, *residual_term.block] if residual_term else []
+    in_residual = [*residual_term.time, *residual_term.block] if residual_term else []
+    required += in_residual
     used = predictors + [node for part in parts for node in part.variables]
     kinds = {name: kind_of(table.column(name)) for node in used for name in node.names()}
     responses = list(parsed.responses.values())
@@ -94,6 +96,7 @@ def build_design(
         table_index=table.index,
         n_dropped=len(table) - len(frame),
         recipe=Recipe(stacking.responses, fixed.layout, fixed.aliasing, parsed.offsets, random, frame.state, kinds),
+        observed=observe([*parsed.fixed.variables, *parsed.offsets, *in_residual], frame, residual, weights),
     )
 
 

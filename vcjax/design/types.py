@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:  # genetics loads scipy.sparse, which a plain fit does not need
+    from vcjax.design.observed import Observed
     from vcjax.design.recipe import Recipe
     from vcjax.genetics.types import Relationship
 
@@ -64,3 +65,4 @@ class Design:
     table_index: pd.Index  # the table's own row labels
     n_dropped: int  # table rows left out for missing values
     recipe: "Recipe"  # rebuilds the columns for new rows
+    observed: "Observed | None" = None  # the first saved fits lack it

@@ -1,5 +1,6 @@
 """The surface of any model on any engine, from programs that are compiled for its shapes."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
@@ -108,6 +109,11 @@ class CompiledSurface(Surface):
 
     def error_variances(self, theta: Theta) -> list[Float[Array, "levels k k"]]:
         return list(jax.device_get(_error_variances(theta, self._prepared)))
+
+    def prediction_variances(self, theta: Theta, X: np.ndarray, Z: Sequence[Any]) -> np.ndarray:
+        from vcjax.likelihood import prediction
+
+        return prediction.variances(theta, self._prepared, X, Z)
 
     def average_for(self, y: Float[Array, " rows"]) -> ThetaMatrix:
         return np.asarray(_average_for(y, self.problem.space.interior, self._prepared))

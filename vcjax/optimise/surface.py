@@ -6,7 +6,7 @@ Call them within `surface.running()`. Every θ is in the problem's working coord
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -54,6 +54,10 @@ class Surface(ABC):
     @abstractmethod
     def error_variances(self, theta: Theta) -> list[Float[Array, "levels k k"]]:
         """Cov(û − u) within each level of each term, for the working columns."""
+
+    @abstractmethod
+    def prediction_variances(self, theta: Theta, X: np.ndarray, Z: Sequence[Any]) -> np.ndarray:
+        """Var(x(β̂ − β) + z(û − u)) for each row. Z has a sparse CSR array for each term, in its working columns."""
 
     @abstractmethod
     def average_for(self, y: Float[Array, " rows"]) -> ThetaMatrix:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,18 @@ from vcjax import labels
 from vcjax.covariance.arrays import spans
 from vcjax.covariance.structures import Diagonal, Structure, Unstructured
 from vcjax.design.factors import level_labels
-from vcjax.design.recipe import NewTerm
+from vcjax.design.recipe import NewRows, NewTerm
 from vcjax.design.types import Design, RandomDesign
 from vcjax.errors import DataError, ModelError, OptionError, VcjaxWarning
 from vcjax.genetics.types import DenseRelationship, SparseRelationship
+from vcjax.inference import links
 from vcjax.inference.fitted import Fitted
 from vcjax.linalg.types import Array
 
 Random = bool | str | Collection[str]
 
 
-def _lined_up(design: Design, values: np.ndarray, rows: Any, name: str) -> pd.Series | pd.DataFrame:
+def lined_up(design: Design, values: np.ndarray, rows: Any, name: str) -> pd.Series | pd.DataFrame:
     """With a row for each of the table's, and a column for each trait. `rows` is a `Design` or `NewRows`."""
     out = np.full((len(rows.table_index), len(design.responses)), np.nan)
     out[rows.source_rows, rows.trait] = values
@@ -59,13 +60,13 @@ def explained(fit: Fitted, random: Random = True) -> np.ndarray:
     return total
 
 
-def fitted(fit: Fitted, random: Random = True) -> pd.Series | pd.DataFrame:
+def fitted(fit: Fitted) -> pd.Series | pd.DataFrame:
     offset = 0 if fit.design.offset is None else fit.design.offset
-    return _lined_up(fit.design, explained(fit, random) + offset, fit.design, "fitted")
+    return lined_up(fit.design, explained(fit) + offset, fit.design, "fitted")
 
 
 def residuals(fit: Fitted) -> pd.Series | pd.DataFrame:
-    return _lined_up(fit.design, fit.design.y - explained(fit), fit.design, "residual")
+    return lined_up(fit.design, fit.design.y - explained(fit), fit.design, "residual")
 
 
 def _check_levels(term: NewTerm, known: RandomDesign, found: np.ndarray, new_levels: str) -> None:
@@ -78,31 +79,58 @@ def _check_levels(term: NewTerm, known: RandomDesign, found: np.ndarray, new_lev
     if new_levels == "error":
         raise DataError(problem)
     if known.relationship is not None or hint:
-        warnings.warn(f"{problem} They get a random effect of zero.", VcjaxWarning, stacklevel=4)
+        warnings.warn(f"{problem} They get a random effect of zero.", VcjaxWarning, stacklevel=5)
 
 
-def predict(fit: Fitted, data: Any, random: Random, new_levels: str) -> pd.Series | pd.DataFrame:
+class TermRows(NamedTuple):
+    """One random term in the rows to predict."""
+
+    position: int  # in `Design.terms`
+    found: np.ndarray  # (rows, parts) among the fitted levels; −1 for a new one
+    label: np.ndarray  # (rows, parts), the same wherever the level is
+    values: np.ndarray  # (rows, parts, k)
+
+
+class Rows(NamedTuple):
+    """The rows to predict, one for each record and trait."""
+
+    mean: np.ndarray  # Xβ̂ + Zû and the offset; NaN where that is missing or not estimable
+    X: np.ndarray
+    terms: list[TermRows]  # those that were chosen
+    places: Design | NewRows  # for `lined_up`
+
+
+def read_rows(fit: Fitted, data: Any, random: Random, new_levels: str) -> Rows:
+    """The rows of a table, or else the fit's own."""
     if new_levels not in ("zero", "error"):
         raise OptionError(f"new_levels is 'zero' or 'error', not {new_levels!r}.")
     design, effects = fit.design, fit.require_effects()
+    chosen = {i: design.terms[i] for i in _chosen(design, random)}
     if data is None:
-        return fitted(fit, random)
-    wanted = [design.terms[i].name for i in _chosen(design, random)]
-    rows = design.recipe.apply(data, random=wanted)
-    total = rows.X @ effects.beta + (0 if rows.offset is None else rows.offset)
+        terms = [TermRows(i, own.index, own.index, own.values) for i, own in chosen.items()]
+        return Rows(explained(fit, random) + (0 if design.offset is None else design.offset), design.X, terms, design)
+    rows = design.recipe.apply(data, random=[own.name for own in chosen.values()])
+    total, terms = rows.X @ effects.beta + (0 if rows.offset is None else rows.offset), []
     for term in rows.terms:
         known = design.terms[term.position]
         found = term.locate(known.levels)
         _check_levels(term, known, found, new_levels)
         total += _spread(effects.random[term.position], found, term.values)
+        terms.append(TermRows(term.position, found, term.index, term.values))
     if (lost := rows.not_estimable & ~rows.missing).any():
         warnings.warn(
             f"{lost.sum():,} of the predictions are not estimable, and are left missing: they depend on the aliased "
             f"columns {labels.some(design.aliased)}.",
             VcjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return _lined_up(design, np.where(rows.missing | lost, np.nan, total), rows, "predicted")
+    return Rows(np.where(rows.missing | lost, np.nan, total), rows.X, terms, rows)
+
+
+def predict(fit: Fitted, data: Any, random: Random, new_levels: str, scale: str) -> pd.Series | pd.DataFrame:
+    found, rows = links.links(fit, scale), read_rows(fit, data, random, new_levels)
+    mean = links.by_trait(found, rows.places.trait).inverse(rows.mean)
+    return lined_up(fit.design, mean, rows.places, "fitted" if data is None else "predicted")
 
 
 def _diagonal(structure: Structure, theta: np.ndarray) -> np.ndarray:

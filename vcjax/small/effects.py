@@ -18,7 +18,7 @@ from vcjax.small.split import Split
 Matrices = Sequence[Float[np.ndarray, "k k"]]  # of each structure at θ
 
 
-def _covariance(blocks: Blocks, split: Split, matrices: Matrices) -> Float[np.ndarray, "blocks width width"]:
+def block_covariance(blocks: Blocks, split: Split, matrices: Matrices) -> Float[np.ndarray, "blocks width width"]:
     total = blocks.of_residual(matrices[-1][None])[0] + blocks.padding()
     return total + sum(blocks.of_term(inner, matrices[inner.term][None])[0] for inner in split.inner)
 
@@ -30,7 +30,7 @@ def inner_effects(
     out = {own.term: np.zeros((arrays.terms[own.term].size + 1, len(matrices[own.term]))) for own in split.inner}
     for blocks in reduced.blocks if split.inner else ():
         residual = blocks.W @ np.append(-solution, 1)
-        solved = np.linalg.solve(_covariance(blocks, split, matrices), residual[:, :, None])
+        solved = np.linalg.solve(block_covariance(blocks, split, matrices), residual[:, :, None])
         for inner in split.inner:
             if reduced.with_rows is not None:
                 out[inner.term][:-1] = reduced.with_rows @ solved[:, 0] @ matrices[inner.term]
@@ -46,7 +46,7 @@ def inner_error_variances(
     """By the position of each inner term. `errors` is C."""
     out = {own.term: np.tile(matrices[own.term], (arrays.terms[own.term].size + 1, 1, 1)) for own in split.inner}
     for blocks in reduced.blocks if split.inner else ():
-        precision, B = np.linalg.inv(_covariance(blocks, split, matrices)), blocks.W[:, :, :-1]
+        precision, B = np.linalg.inv(block_covariance(blocks, split, matrices)), blocks.W[:, :, :-1]
         for inner in split.inner:
             G = matrices[inner.term]
             if reduced.with_rows is not None:

@@ -1,8 +1,8 @@
 """The surface of a small model, on the programs that all small models share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -203,12 +203,22 @@ class SmallSurface(Surface):
             total += np.asarray(program.bend(weights, self._weights(direction, 0), tables, self._data))
         return self._covariance(total)
 
-    def error_variances(self, theta: Theta) -> list[Float[Array, "levels k k"]]:
+    def _errors(self, theta: Theta) -> tuple[list[np.ndarray], np.ndarray]:
+        """The structures' matrices, and the error covariance of β and the border's effects."""
         at, columns = self._run(theta, True, 0, 0), self._packing.needed.columns
         matrices, prior = self._matrices(at), np.diag(np.asarray(self._data.fixed)[:columns])
         for t, (span, scale, related) in zip(self._split.border, self._packing.border, strict=True):
             prior[span, span] = np.kron(related, matrices[t] * scale * scale[:, None])
         errors = np.asarray(at.found.inverse)[:columns, :columns] @ prior  # the inverse of Henderson's symmetric matrix
+        return matrices, errors
+
+    def prediction_variances(self, theta: Theta, X: np.ndarray, Z: Sequence[Any]) -> np.ndarray:
+        from vcjax.small import prediction
+
+        return prediction.variances(self._working, self._split, self._reduced, *self._errors(theta), X, Z)
+
+    def error_variances(self, theta: Theta) -> list[Float[Array, "levels k k"]]:
+        matrices, errors = self._errors(theta)
         out = inner_error_variances(self._working, self._split, self._reduced, matrices, errors)
         for t, (span, scale, related) in zip(self._split.border, self._packing.border, strict=True):
             by_level = errors[span, span].reshape(len(related), len(scale), len(related), len(scale))

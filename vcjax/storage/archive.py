@@ -19,6 +19,7 @@ from vcjax import __version__
 from vcjax.covariance.assemble import design_structures
 from vcjax.covariance.structures import STRUCTURES
 from vcjax.design.factors import level_labels
+from vcjax.design.observed import Observed
 from vcjax.design.recipe import Recipe
 from vcjax.design.types import Design, RandomDesign, ResidualDesign
 from vcjax.engines.settings import Settings
@@ -99,6 +100,13 @@ def _design_fields(design: Design) -> dict[str, Any]:
         "trait": design.trait,
         "table_index": design.table_index,
         "n_dropped": design.n_dropped,
+        "observed": design.observed
+        and {
+            "values": design.observed.values,
+            "levels": design.observed.levels,
+            "residual": design.observed.residual,
+            "weights": design.observed.weights,
+        },
     }
 
 
@@ -230,6 +238,16 @@ def _residual(fields: dict[str, Any], rows: int) -> ResidualDesign:
     return ResidualDesign(structure, columns, positions, column, _array(fields, "block", "i", (rows,), rows, True))
 
 
+def _observed(fields: dict[str, Any], records: int) -> Observed:
+    levels = dict(fields["levels"])
+    values = {
+        name: _array(fields["values"], name, "i" if name in levels else "fiu", (records,)) for name in fields["values"]
+    }
+    _expect(all(isinstance(own, pd.Index) and values[name].max() < len(own) for name, own in levels.items()), "levels")
+    _expect(all(isinstance(fields[key], str | None) for key in ("residual", "weights")), "observed")
+    return Observed(values, levels, fields["residual"], fields["weights"])
+
+
 def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
     y = _array(fields, "y", "f", (None,))
     names, responses = _texts(fields, "fixed_names"), _texts(fields, "responses")
@@ -241,6 +259,7 @@ def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
     for term, own in zip(terms, recipe.random, strict=True):
         width = (own.layout.intercept + sum(own.layout.widths())) * len(own.parts) * len(responses)
         _expect(term.values.shape[1:] == (len(own.parts), width), "recipe")
+    records = len(fields["table_index"]) - int(fields["n_dropped"])
     return Design(
         formula=str(fields["formula"]),
         responses=responses,
@@ -259,6 +278,7 @@ def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
         table_index=fields["table_index"],
         n_dropped=int(fields["n_dropped"]),
         recipe=recipe,
+        observed=_observed(fields["observed"], records) if fields.get("observed") else None,
     )
 
 

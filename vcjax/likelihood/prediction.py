@@ -1,0 +1,111 @@
+"""The error variance of xᵀβ̂ + zᵀû for many rows, on any exact engine.
+
+With C = Cov(u | y, β), Φ = Cov(β̂), and J the BLUPs of X's own columns, it is
+
+    zᵀCz + (x − Jᵀz)ᵀΦ(x − Jᵀz).
+
+Only the entries of C that some row needs are found: from the engine's selected inverse, and else by solves.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from vcjax.engines import conditional
+from vcjax.engines.dense import Dense
+from vcjax.engines.system import join
+from vcjax.likelihood.scalars import Prepared, factorise, prepare, scalars
+from vcjax.linalg import forms
+from vcjax.linalg.types import Array, Columns, Theta
+from vcjax.runtime.compilation import Program
+
+_SOLVED_AT_ONCE = 2_000_000  # numbers in the columns of one solve
+
+
+def _factor(theta: Theta, prepared: Prepared) -> tuple[Any, ...]:
+    """The factor, the known blocks of C, J, Φ, and the multiple of XXᵀ that was added to V."""
+    arrays, engine, data = prepared[:3]
+    cov, p = arrays.covariances(theta), arrays.X.shape[1]
+    factor = factorise(prepared, cov, True)
+    known = conditional.known_blocks(engine, data, cov, factor)
+    if not p:
+        return factor, known, jnp.zeros((arrays.n_effects, 0)), jnp.zeros((0, 0)), 0.0
+    slopes = join(engine.effects(data, cov, factor, jnp.eye(p + 1, p)))
+    return factor, known, slopes, scalars(prepared, cov, True, factor).covariance, engine.shift(factor)
+
+
+def _columns(theta: Theta, prepared: Prepared, factor: Any, chosen: Array) -> Columns:
+    """These columns of C."""
+    arrays, engine, data = prepared[:3]
+    units = (jnp.arange(arrays.n_effects)[:, None] == chosen).astype(theta.dtype)
+    shapes = [(term.size, term.structure.size) for term in arrays.terms]
+    parts = jnp.split(units, np.cumsum(np.prod(shapes, axis=1))[:-1])
+    sides = tuple(part.reshape(*shape, -1) for part, shape in zip(parts, shapes, strict=True))
+    return join(conditional.times(engine, data, arrays.covariances(theta), factor, sides))
+
+
+_prepare, _factored, _solved = (Program(function, lean=True) for function in (prepare, _factor, _columns))
+
+
+def _look_up(keys: np.ndarray, known: Any, starts: np.ndarray) -> np.ndarray:
+    """The entries of C with these sorted keys, and NaN for those that are not in the known blocks."""
+    own, linked = jax.device_get(known)
+    groups = [(t, t, np.arange(len(blocks)), np.arange(len(blocks)), blocks) for t, blocks in enumerate(own)]
+    groups += [(link.s, link.t, link.left, link.right, blocks) for link, blocks in linked]
+    out = np.full(len(keys), np.nan)
+    for s, t, left, right, blocks in groups:
+        height, width = blocks.shape[1:]
+        i = starts[s] + left.astype(np.int64)[:, None, None] * height + np.arange(height)[:, None]
+        j = starts[t] + right.astype(np.int64)[:, None, None] * width + np.arange(width)
+        given = np.maximum(i, j) * starts[-1] + np.minimum(i, j)
+        place = np.minimum(np.searchsorted(keys, given), len(keys) - 1)
+        wanted = (keys[place] == given) & ~np.isnan(blocks)
+        out[place[wanted]] = blocks[wanted]
+    return out
+
+
+def _by_solves(theta: Theta, prepared: Prepared, factor: Any, keys: np.ndarray) -> np.ndarray:
+    """The entries of C with these keys. Each is read from that of its two columns which more of them share."""
+    size = prepared.arrays.n_effects
+    i, j = np.divmod(keys, size)
+    shared = np.bincount(i, minlength=size) + np.bincount(j, minlength=size)
+    row, column = np.where(shared[i] > shared[j], (j, i), (i, j))
+    columns, position = np.unique(column, return_inverse=True)
+    width = int(np.clip(_SOLVED_AT_ONCE // max(size, len(prepared.arrays.y)), 1, 64))
+    order, out = np.argsort(position), np.empty(len(keys))
+    batches = np.split(order, np.searchsorted(position[order], np.arange(width, len(columns), width)))
+    for number, batch in enumerate(batches):
+        chosen = np.resize(columns[number * width : (number + 1) * width], width)  # one shape, for one program
+        out[batch] = np.asarray(_solved(theta, prepared, factor, chosen))[row[batch], position[batch] % width]
+    return out
+
+
+def variances(theta: Theta, prepared: Prepared, X: np.ndarray, Z: Sequence[sparse.csr_array]) -> np.ndarray:
+    """As `Surface.prediction_variances`."""
+    arrays = prepared.arrays
+    if prepared.engine.affords_dense:  # C costs n³ in any basis
+        dense = Dense((False,) * len(arrays.terms))
+        prepared = prepared if isinstance(prepared.engine, Dense) else _prepare(arrays, dense)
+    sizes = [term.size * term.structure.size for term in arrays.terms]
+    padded = [sparse.csr_array((z.data, z.indices, z.indptr), (len(X), n)) for z, n in zip(Z, sizes, strict=True)]
+    loadings, starts = sparse.hstack(padded, format="csr"), np.cumsum([0, *sizes])
+
+    factor, known, *rest = _factored(theta, prepared)
+    slopes, covariance, shift = jax.device_get(rest)
+    keys = forms.needed_entries(loadings)
+    values = _look_up(keys, known, starts)
+    if (lacking := np.isnan(values)).any():
+        values[lacking] = _by_solves(theta, prepared, factor, keys[lacking])
+
+    out = forms.sparse_forms(loadings, lambda i, j: values[np.searchsorted(keys, i * starts[-1] + j)])
+    basis = np.asarray(arrays.basis)
+    for rows in forms.slices(*X.shape):
+        x = X[rows] @ basis
+        moved = x - loadings[rows] @ slopes
+        # A shift of V adds an independent error of that variance to each coefficient, and changes nothing else.
+        out[rows] += np.sum(moved @ covariance * moved, axis=1) - shift * np.sum(x**2, axis=1)
+    return out
