@@ -10,7 +10,8 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 WORK = Path(os.environ.get("VCJAX_BENCH_DIR", HERE / "work"))
 DATA = WORK / "data"
-GENERATOR = HERE.parents[1] / "shared" / "bench" / "make_workloads.py"
+SHARED = HERE.parents[1] / "shared"
+GENERATOR = SHARED / "bench" / "make_workloads.py"
 FORMULAS = {
     "longitudinal": "y ~ t + x + (t | id)",
     "nested": "y ~ x + (1 | school/cls/pupil)",
@@ -20,7 +21,6 @@ FORMULAS = {
     "genomic1": "y ~ 1 + (1 | mean)",
     "genomic": "y ~ 1 + (1 | k0) + (1 | k1) + (1 | k2)",
     "animal": "y ~ sex + (1 | herd) + (1 | animal)",
-    "sleepstudy": "y ~ Days + (Days | Subject)",
 }
 
 
@@ -35,8 +35,6 @@ def make_data() -> None:
         subprocess.run(
             ["Rscript", "-e", 'write.csv(lme4::InstEval, "insteval.csv", row.names = FALSE)'], cwd=DATA, check=True
         )
-    sleep = (HERE.parent / "vcjax" / "data" / "sleepstudy.csv").read_text()
-    (DATA / "sleepstudy.csv").write_text(sleep.replace("Reaction", "y", 1))
 
 
 def load(name: str):
@@ -74,6 +72,13 @@ def timed(function):
 def environment(**extra: str) -> dict[str, str]:
     """Without any forced choice of BLAS kernels, so that each library picks its best."""
     return {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")} | extra
+
+
+def debian_blas() -> dict[str, str]:
+    """Debian's OpenBLAS falls back to its slowest kernels on a processor that it does not know."""
+    flags = Path("/proc/cpuinfo").read_text()
+    kernels = [name for flag, name in (("avx512f", "SkylakeX"), ("avx2", "Haswell")) if flag in flags]
+    return {"OPENBLAS_CORETYPE": kernels[0]} if kernels else {}
 
 
 def child(*command, timeout: float = 1800, **extra: str) -> dict:

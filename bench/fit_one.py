@@ -1,7 +1,7 @@
 """Times vcjax on one workload, in a process of its own: fit_one.py WORKLOAD [OPTIONS as JSON].
 
-The first fit has nothing compiled. Each warm fit has a response that the process has not seen, and the last has the
-workload's own. Time runs from a table in memory to estimates with standard errors.
+Each warm fit has a response that the process has not seen, and the last has the
+workload's own. Time runs from a table in memory to the text of `summary()`.
 """
 
 import json
@@ -16,7 +16,7 @@ import vcjax
 
 
 def main(name: str, options: dict) -> dict:
-    repeats = options.pop("repeats", 15 if name == "sleepstudy" else 3)
+    repeats = options.pop("repeats", 3)
     fit, fit_many = vcjax.fit, vcjax.fit_many  # imports are not part of a fit
     (table, relationships), rng = load(name), np.random.default_rng(0)
     y = pd.read_csv(DATA / "many_y.csv", header=None).to_numpy() if name == "many" else table["y"].to_numpy(float)
@@ -30,6 +30,7 @@ def main(name: str, options: dict) -> dict:
 
         def run() -> tuple:
             out = fit(FORMULAS[name], data, relationship=relationships(), progress=False, **options)
+            str(out.summary())
             return out, out.components
 
         seconds, (out, components) = timed(run)

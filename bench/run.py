@@ -1,6 +1,6 @@
 """Runs each workload beside its peers, checks that the answers agree, and prints the tables of docs/benchmarks.md.
 
-Needs Debian's r-cran-lme4, libopenblas0-pthread and gemma. The Python peers get an environment of their own.
+Needs Debian's r-cran-lmertest, libopenblas0-pthread and gemma. The Python peers get an environment of their own.
 vcjax runs on JAX's default device, so on a GPU if there is one.
 """
 
@@ -13,19 +13,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import DATA, FORMULAS, HERE, WORK, child, environment, header, make_data, row, timed
+import small
+from common import DATA, FORMULAS, HERE, WORK, child, debian_blas, environment, header, make_data, row, timed
 
 # The peer that sets the target, the ratio to reach, the memory limit in GB, and the known answer.
 TARGETS = {
-    "longitudinal": ("mixedlm-rs", 1, 1.5, 3430588.4019),
-    "nested": ("mixedlm", 8, 1.5, 3254478.0938),
-    "insteval": ("gpboost", 4, 1, 237733.8341),
-    "crossed": ("gpboost", 1, 2.5, 1357840.1816),
-    "many": ("lme4", 25, 2, None),
-    "genomic1": ("glimix-core", 2, 2, [0.6090, 0.4061]),
-    "genomic": ("gemma", 3, 3, [0.3124, 0.2255, 0.0803, 0.3997]),
-    "animal": ("cholmod", 1 / 50, 3, None),
-    "sleepstudy": ("lme4", 2, None, 1743.6283),
+    "longitudinal": ("mixedlm-rs", 2, 1, 3430588.4019),
+    "nested": ("mixedlm", 30, 1, 3254478.0938),
+    "insteval": ("gpboost", 10, 1, 237733.8341),
+    "crossed": ("gpboost", 3, 1.5, 1357840.1816),
+    "many": ("lme4", 150, 1, None),
+    "genomic1": ("glimix-core", 5, 1.5, [0.6090, 0.4061]),
+    "genomic": ("gemma", 6, 2, [0.3124, 0.2255, 0.0803, 0.3997]),
+    "animal": ("cholmod", 1 / 4, 1.5, None),
 }
 ALSO_LME4 = ("longitudinal", "nested", "insteval", "crossed")
 # The arithmetic in the dense steps of a fit, from the rows and the number of evaluations.
@@ -38,18 +38,6 @@ with jax.enable_x64():
         start = time.perf_counter(); multiply(a).block_until_ready(); times.append(time.perf_counter() - start)
 print(json.dumps({"rate": 2 * 3000**3 / min(times), "jax": jax.__version__, "device": jax.devices()[0].device_kind}))
 """
-
-
-def debian_blas() -> dict[str, str]:
-    """Debian's OpenBLAS falls back to its slowest kernels on a processor that it does not know."""
-    flags = Path("/proc/cpuinfo").read_text()
-    return (
-        {"OPENBLAS_CORETYPE": "SkylakeX"}
-        if "avx512f" in flags
-        else {"OPENBLAS_CORETYPE": "Haswell"}
-        if "avx2" in flags
-        else {}
-    )
 
 
 def peer_python() -> Path:
@@ -86,7 +74,15 @@ def run_peer(peer: str, name: str) -> dict:
 
 
 def ours(name: str, **options) -> dict:
-    return child(sys.executable, HERE / "fit_one.py", name, json.dumps(options))
+    """With an empty cache; and the first fit of a second process, which finds that cache filled."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = sys.executable, HERE / "fit_one.py", name
+        fit = child(*command, json.dumps(options), VCJAX_CACHE_DIR=cache)
+        return (
+            fit | {"again": child(*command, json.dumps(options | {"repeats": 0}), VCJAX_CACHE_DIR=cache)["first"]}
+            if not options
+            else fit
+        )
 
 
 def agrees(fit: dict, known, peers: list[dict]) -> bool:
@@ -108,9 +104,9 @@ def agrees(fit: dict, known, peers: list[dict]) -> bool:
 
 
 def command_times() -> tuple[float, float]:
-    """Whole processes on sleepstudy: the command with its cache filled, and Rscript with lme4."""
-    data, formula = DATA / "sleepstudy.csv", FORMULAS["sleepstudy"]
-    script = f"library(lme4); summary(lmer({formula}, read.csv('{data}')))"
+    """Whole processes on sleepstudy: the command with its cache filled, and Rscript with lmerTest."""
+    data, formula = HERE.parent / "vcjax" / "data" / "sleepstudy.csv", "Reaction ~ Days + (Days | Subject)"
+    script = f"library(lmerTest); summary(lmer({formula}, read.csv('{data}')))"
     commands = [sys.executable, "-m", "vcjax", "fit", data, formula], ["Rscript", "-e", script]
     with tempfile.TemporaryDirectory() as cache:
         env = environment(VCJAX_CACHE_DIR=cache)
@@ -122,9 +118,26 @@ def command_times() -> tuple[float, float]:
 
 
 def main(names: list[str], with_lme4: bool) -> bool:
+    sound = "small" not in names or small.main()
+    if "small" in names:
+        print("\nThe command on sleepstudy: {:.2f} s; Rscript with lmerTest: {:.2f} s.".format(*command_times()))
+    if not (names := [name for name in names if name != "small"]):
+        return sound
     make_data()
-    machine, fits, peers, sound = child(sys.executable, "-c", MATMUL), {}, {}, True
-    header("Workload", "Warm, s", "First, s", "Peak, GB", "Peer", "Peer, s", "Ratio", "Target", "× lme4", "Agrees")
+    machine, fits, peers = child(sys.executable, "-c", MATMUL), {}, {}
+    header(
+        "Workload",
+        "Warm, s",
+        "First, s",
+        "Rerun, s",
+        "Peak, GB",
+        "Peer",
+        "Peer, s",
+        "Ratio",
+        "Target",
+        "× lme4",
+        "Agrees",
+    )
     for name in names:
         peer, reach, memory, known = TARGETS[name]
         fit = fits[name] = ours(name)
@@ -135,13 +148,14 @@ def main(names: list[str], with_lme4: bool) -> bool:
         def marked(value: float, met: bool) -> str:
             return f"{value:.3g}" + ("" if met else " (short)")
 
-        first = marked(fit["first"], fit["first"] - fit["warm"] <= (10 if name == "animal" else 5))
+        first = marked(fit["first"], fit["first"] - fit["warm"] <= 2.5)
         peak = marked(fit["memory"], memory is None or fit["memory"] <= memory)
         ratio = marked(ratios[peer], ratios[peer] >= reach)
         row(
             name,
             fit["warm"],
             first,
+            marked(fit["again"], fit["again"] - fit["warm"] <= 0.5),
             peak,
             peer,
             peers[name][peer]["seconds"],
@@ -176,19 +190,19 @@ def main(names: list[str], with_lme4: bool) -> bool:
     for name in sorted(FLOPS.keys() & fits.keys()):
         rate = FLOPS[name](fits[name]["evaluations"]) / fits[name]["warm"]
         print(f"{name}: {rate / machine['rate']:.0%} of that rate, over the whole fit.")
-    if "sleepstudy" in names:
-        print("The command on sleepstudy: {:.2f} s; Rscript with lme4: {:.2f} s.".format(*command_times()))
     print("Peers:", ", ".join(sorted({result["version"] for results in peers.values() for result in results.values()})))
     return sound
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"by default all of: {', '.join(TARGETS)}")
+    parser.add_argument("workloads", nargs="*", help=f"by default all of: small, {', '.join(TARGETS)}")
     parser.add_argument(
         "--skip-lme4", action="store_true", help="leave out lme4 on the large workloads, which takes minutes"
     )
     arguments = parser.parse_args()
-    if unknown := set(arguments.workloads) - TARGETS.keys():
+    if unknown := set(arguments.workloads) - {"small", *TARGETS}:
         parser.error(f"unknown workload {unknown.pop()}")
-    sys.exit(0 if main(arguments.workloads or list(TARGETS), not arguments.skip_lme4) else "Some answers disagree.")
+    sys.exit(
+        0 if main(arguments.workloads or ["small", *TARGETS], not arguments.skip_lme4) else "Some answers disagree."
+    )

@@ -24,6 +24,6 @@ if (args[1] == "cholmod") {
 } else {
   d <- read.csv(path(paste0(args[2], ".csv")), stringsAsFactors = TRUE)
   one <- function() seconds({ fit <<- lmer(as.formula(args[4]), d, control = control); vcov(fit) })
-  time <- if (nrow(d) < 1000) median(replicate(15, one())) else one()
+  time <- one()
   cat(sprintf('{"seconds": %f, "version": "%s", "deviance": %.6f}\n', time, version, REMLcrit(fit)))
 }

@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vcjax.covariance.arrays import Arrays
-from vcjax.engines.absorbed import Absorbed
 from vcjax.engines.base import Engine
+from vcjax.engines.batching import batch_footprint
 from vcjax.errors import OptionError
 from vcjax.optimise.batch import AXIS
 from vcjax.runtime import memory
@@ -46,29 +46,9 @@ def make_mesh(devices: Any) -> Mesh | None:
     return None if own == [default] else Mesh(np.array(own), (AXIS,))
 
 
-def _footprint(arrays: Arrays, engine: Engine) -> float:
-    """Roughly the bytes that one response needs while it is fitted."""
-    rows, columns, count = len(arrays.y), arrays.X.shape[1] + 1, sum(s.count for s in arrays.structures)
-    equations = sum(term.size * term.structure.size for term in arrays.terms)
-    border = sum(term.size * term.structure.size for term in arrays.terms if term.kernel is not None)
-    width = sum(term.values[0].size for term in arrays.terms)
-    blocks = 0 if arrays.residual is None else sum(b.size * b.shape[1] for b in arrays.residual.blocks)
-    entries = (rows + equations + columns) * (columns + count) * 8.0 + (rows + blocks) * width**2 + 8 * count * blocks
-    if engine.name == "dense":
-        entries += (6 + 2 * count) * rows**2
-    elif isinstance(engine, Absorbed):
-        largest = engine.sizes[engine.largest]
-        entries += (equations - largest) * (3 * rows + (equations - largest) * (largest + 8))
-    elif engine.name == "elimination":
-        entries += border * (4 * rows + 8 * equations + (10 + 6 * count) * border)
-        if (schedule := getattr(getattr(engine, "inner", engine), "schedule", None)) is not None:
-            entries += (8 + 2 * count) * (schedule.n_slots + schedule.panel.size + len(schedule.core) ** 2)
-    return 8 * entries
-
-
 def chunk_size(arrays: Arrays, engine: Engine, count: int, mesh: Mesh | None) -> int:
     """How many of `count` responses to fit at once, over all the devices."""
-    devices, each = 1 if mesh is None else mesh.size, _footprint(arrays, engine)
+    devices, each = 1 if mesh is None else mesh.size, batch_footprint(arrays, engine)
     device = jax.device_put(0).devices().pop() if mesh is None else mesh.devices[0]
     memory.require(each * devices, "Fitting one response on each device", "Fit a smaller model.")
     most, room = _CPU if device.platform == "cpu" else _ACCELERATOR

@@ -16,6 +16,7 @@ from vcjax.estimators.base import Context, find, find_small
 from vcjax.inference.fitted import Fitted
 from vcjax.inference.freedom import check_choice
 from vcjax.model import Model, from_design, make_design
+from vcjax.runtime import memory
 from vcjax.runtime.progress import progress as progress_line
 from vcjax.status import Status
 
@@ -74,7 +75,7 @@ def fit_design(
     """Fit a design that is already built. `options` are the method's own."""
     run = find(method, "run", options)
     settings = settings or Settings(seed)
-    with jax.enable_x64(), progress_line("Fitting", show) as update:
+    with memory.reported(), jax.enable_x64(), progress_line("Fitting", show) as update:
         context = Context(design, seed, update)
         settings.check()
         if engine == "auto" and not (settings.devices or settings.probes) and (run_small := find_small(method)):

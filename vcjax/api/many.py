@@ -24,7 +24,7 @@ from vcjax.covariance import assemble
 from vcjax.design.responses import Subsets, faults, read_responses
 from vcjax.design.table import Table
 from vcjax.design.types import Design
-from vcjax.engines import absorbed, planner
+from vcjax.engines.batching import masks_freely, plan_batch
 from vcjax.errors import (
     ConvergenceWarning,
     DataError,
@@ -40,6 +40,7 @@ from vcjax.inference.fitted import LIKELIHOOD_METHODS
 from vcjax.model import Model, from_design, make_design
 from vcjax.optimise import batch
 from vcjax.optimise.space import pin
+from vcjax.runtime import memory
 from vcjax.runtime.progress import progress as progress_line
 from vcjax.status import Status
 
@@ -88,7 +89,7 @@ class _Job:
                 own.append(members)
         if complete or masked:
             model = from_design(design, self.engine)
-            if masked and len(complete) < _WORTH_A_PLAN and model.engine_name != "spectral":
+            if masked and len(complete) < _WORTH_A_PLAN and masks_freely(model.arrays, model.engine):
                 complete, masked = [], complete + masked  # not worth a second program
             for members, mask in ((complete, False), (masked, True)):
                 unsettled = self.together(design, model, which[members], mask) if members else []
@@ -132,10 +133,8 @@ class _Job:
         pinned_at_zero = fitting.pins_residual_at_zero(model, self.options.get("fix"))
         if pinned_at_zero and not model.engine.allows_zero_residual:
             return which.tolist()
-        if masked and model.engine_name == "spectral":
-            model = replace(model, engine=planner.dense_engine(model.arrays))
-        elif model.engine_name == "elimination" and (small := absorbed.plan(model.arrays, model.n_levels)):
-            model = replace(model, arrays=small[0], engine=small[1])
+        arrays, engine = plan_batch(model.arrays, model.engine, model.n_levels, masked)
+        model = replace(model, arrays=arrays, engine=engine)
         return self.by_likelihood(design, model, which, masked)
 
     def by_likelihood(self, design: Design, model: Model, which: np.ndarray, masked: bool) -> list[int]:
@@ -272,7 +271,7 @@ def fit_many(
     table.count(slice(None), observed.sum(axis=1))
     for j, (status, why) in refused.items():
         table.refuse(j, status, why)
-    with jax.enable_x64(), progress_line("Fitting", progress, len(good)) as update:
+    with memory.reported(), jax.enable_x64(), progress_line("Fitting", progress, len(good)) as update:
         job = _Job(method, engine, seed, options, chunks.make_mesh(devices), rebuild, values, table, update)
         job.fit_all(design, good)
     out = table.frame()

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,17 @@ def ran_out(error: BaseException) -> bool:
 def exhausted() -> TooLargeError:
     """The error to raise in place of one that `ran_out`."""
     return TooLargeError("The memory ran out. Fit a smaller model or part of the data, or allow the process more.")
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Turn a failed allocation, in NumPy or in JAX, into a `TooLargeError`."""
+    try:
+        yield
+    except Exception as error:
+        if ran_out(error):
+            raise exhausted() from error
+        raise
 
 
 def default_device() -> Any:

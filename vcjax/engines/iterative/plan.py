@@ -130,6 +130,7 @@ def plan(arrays: Arrays, settings: Settings) -> tuple[Arrays, Iterative]:
         8.0 * (len(arrays.y) * (6 * columns + 4 * len(arrays.terms)) + 4 * kernels),
         f"The iterative engine, on {len(arrays.y):,} rows and {arrays.X.shape[1]:,} fixed columns,",
         "Use fewer fixed columns, or spread the rows over several machines.",
+        device=True,
     )
     rows = len(arrays.y) if by_markers else int(cluster.gather(len(arrays.y)).sum())
     if arrays.basis is None:
