@@ -53,13 +53,33 @@ def prediction(rng: np.random.Generator) -> Iterator[Check]:
     yield "BLUP ± 1.96 se", "a group's effect", limits, u[0]
 
 
+def new_records(rng: np.random.Generator) -> Iterator[Check]:
+    """The first of 12 groups of 5, and a thirteenth, with variances of 1 and 2."""
+    group, u = np.repeat(np.arange(12), 5), rng.normal(size=13)
+    fit = vcjax.fit("y ~ 1 + (1 | g)", {"y": 20 + u[group] + rng.normal(0, np.sqrt(2), 60), "g": group})
+    for name, level in (("a known group", 0), ("a new group", 12)):
+        for kind, what, residual in (("confidence", "mean of", 0), ("prediction", "record in", rng.normal(0, 2**0.5))):
+            yield kind, f"{what} {name}", fit.predict({"g": [level]}, interval=kind).iloc[0], 20 + u[level] + residual
+
+
+def comparisons(rng: np.random.Generator) -> Iterator[Check]:
+    """5 equal treatments in 6 blocks, with variances of 1 and 2. 4 plots are lost, each of another treatment."""
+    block, given = np.divmod(np.delete(np.arange(30), [0, 6, 12, 18]), 5)
+    y = 20 + rng.normal(size=6)[block] + rng.normal(0, np.sqrt(2), len(block))
+    fit = vcjax.fit("y ~ factor(trt) + (1 | block)", {"y": y, "trt": given, "block": block})
+    yield "t, df=satterthwaite", "marginal mean", fit.means("trt").iloc[0], 20
+    for kind, quantity, control in (("tukey", "all pairs at once", None), ("dunnett", "all against a control", 0)):
+        table = fit.pairs("trt", control=control)  # zero is in every interval if it is in their intersection
+        yield kind, quantity, pd.Series({"lower": table["lower"].max(), "upper": table["upper"].min()}), 0
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     count, outcomes = arguments.replicates, defaultdict(list)
-    for number, scenario in enumerate((one_way, treatment, prediction)):
+    for number, scenario in enumerate((one_way, treatment, prediction, new_records, comparisons)):
         rng = np.random.default_rng([arguments.seed, number])
         for _ in range(count):
             for kind, quantity, limits, truth in scenario(rng):

@@ -1,10 +1,11 @@
-"""`Fit`, the front through which users read a fit. Its three bases hold the rest of its members."""
+"""`Fit`, the front through which users read a fit. Its four bases hold the rest of its members."""
 
 import os
 from typing import Any, Self
 
 from vcjax.api.fit_estimates import Estimates
 from vcjax.api.fit_inference import Inference
+from vcjax.api.fit_means import MarginalMeans
 from vcjax.api.fit_prediction import Prediction
 from vcjax.design.types import Design
 from vcjax.engines.settings import Settings
@@ -15,12 +16,12 @@ from vcjax.report import describe
 from vcjax.report.summary import Summary
 
 
-class Fit(Estimates, Inference, Prediction):
+class Fit(Estimates, Inference, MarginalMeans, Prediction):
     """A fitted model, from `vcjax.fit` or `vcjax.load`. Tests and intervals are computed when first asked for.
 
     Start with `summary()`. The estimates are in `components`, `fixed` and `random_effects`. `anova`, `contrast`,
-    `intervals` and `derive` give inference, and `predict` takes new rows. A fit can be pickled for another process;
-    to keep one, use `save`.
+    `intervals` and `derive` give inference, `means` and `pairs` compare treatments, and `predict` takes new rows.
+    A fit can be pickled for another process; to keep one, use `save`.
 
     The constructor, `state`, `design`, `result`, `options`, `settings` and `requested_df` are internal.
 
@@ -112,13 +113,15 @@ class Fit(Estimates, Inference, Prediction):
         """
         return describe.as_dict(self.state)
 
-    def plot(self, kind: str = "overview", path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, kind: str = "overview", path: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         """Draw the fit. It needs matplotlib, and opens no window.
 
         Args:
             kind: "components" for each one's share of the variance, "effects" for the BLUPs, "residuals", or
-                "overview" for those three together. "profile" draws the profile likelihoods.
+                "overview" for those three together. "profile" draws the profile likelihoods. "means" draws marginal
+                means with their intervals, and "interaction" joins them by a line for each level of `by`.
             path: A .png, .pdf or .svg file to write.
+            **options: For "means" and "interaction", the arguments of `means`, such as `of="variety", by="nitro"`.
 
         Returns:
             The matplotlib figure.
@@ -131,7 +134,7 @@ class Fit(Estimates, Inference, Prediction):
         """
         from vcjax.report import plots
 
-        return plots.plot(self.state, kind, path)
+        return plots.plot(self.state, kind, path, (), **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file, which `vcjax.load` opens in this release and in every later one.

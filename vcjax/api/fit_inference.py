@@ -14,7 +14,9 @@ class Inference:
 
     state: Fitted
 
-    def contrast(self, contrasts: Any, *, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def contrast(
+        self, contrasts: Any, *, joint: bool = False, level: float = 0.95, adjust: str = "none"
+    ) -> pd.DataFrame:
         """Test linear combinations Lβ + c of the fixed effects against zero.
 
         Args:
@@ -22,10 +24,11 @@ class Inference:
                 weight for each row of `fixed`. A list or a matrix gives several.
             joint: Whether to give one F test of them all. It needs a fit by ML or REML.
             level: The confidence level.
+            adjust: For multiplicity: "holm", "sidak", "bonferroni", "fdr" or "none", as in `pairs`.
 
         Returns:
-            A row for each contrast, with `estimate`, `se`, `df`, `t`, `p`, `lower` and `upper`, not adjusted for
-            multiplicity. With `joint`, one row with `num_df`, `den_df`, `F` and `p`.
+            A row for each contrast, with `estimate`, `se`, `df`, `t`, `p`, `lower` and `upper`.
+            With `joint`, one row with `num_df`, `den_df`, `F` and `p`.
 
         Examples:
             >>> import vcjax
@@ -33,10 +36,14 @@ class Inference:
             >>> fit.contrast("Days - 10").iloc[0][["estimate", "se", "p"]].round(2).to_dict()
             {'estimate': 0.47, 'se': 1.55, 'p': 0.77}
         """
-        return coefficients.contrast(self.state, contrasts, joint, level)
+        return coefficients.contrast(self.state, contrasts, joint, level, adjust)
 
-    def anova(self) -> pd.DataFrame:
-        """Type III F tests of the fixed terms, as SAS defines them. It needs a fit by ML or REML.
+    def anova(self, type: int = 3) -> pd.DataFrame:
+        """F tests of the fixed terms, as SAS defines them. It needs a fit by ML or REML.
+
+        Args:
+            type: 1 tests each term after those before it, and 2 after all that do not contain it. 3 tests it after
+                all others, averaged with equal weights over the factors that it interacts with.
 
         Returns:
             A row for each term, with `num_df`, `den_df`, `F` and `p`.
@@ -47,7 +54,7 @@ class Inference:
             >>> fit.anova().loc["Days"].round(1).to_dict()
             {'num_df': 1.0, 'den_df': 17.0, 'F': 45.9, 'p': 0.0}
         """
-        return coefficients.anova(self.state)
+        return coefficients.anova(self.state, type)
 
     def intervals(
         self,

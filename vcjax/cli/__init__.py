@@ -15,7 +15,8 @@ from vcjax.cli import exits
 from vcjax.errors import TooLargeError, VcjaxError, VcjaxWarning
 from vcjax.runtime import memory
 
-_COMMANDS = ("fit", "fit-many", "compare", "predict")  # each is the function of its name, in the module of its name
+# Each is the function of its name, in the module of its name.
+_COMMANDS = ("fit", "fit-many", "compare", "predict", "means")
 
 
 class _Group(click.Group):

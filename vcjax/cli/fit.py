@@ -6,6 +6,7 @@ import click
 
 from vcjax.cli import exits, runtime
 from vcjax.cli.flags import json_flag, method_flags, method_options, model_flags, print_json
+from vcjax.cli.means import LEVEL, grid_options, means_flags
 
 if TYPE_CHECKING:
     from vcjax.api.fit import Fit
@@ -13,29 +14,30 @@ if TYPE_CHECKING:
 
 _DF = click.Choice(["auto", "satterthwaite", "kenward-roger", "none"], case_sensitive=False)
 _INTERVALS = click.Choice(["profile", "satterthwaite", "wald", "bootstrap"], case_sensitive=False)
-_PLOTS = click.Choice(["overview", "components", "effects", "residuals", "profile"], case_sensitive=False)
-_LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
+_PLOTS = click.Choice(
+    ["overview", "components", "effects", "residuals", "profile", "means", "interaction"], case_sensitive=False
+)
 
 
 def _print(fitted: "Fit", tables: "dict[str, Table]", as_json: bool, blups: bool, log: bool) -> None:
+    from vcjax.cli import outputs
     from vcjax.report import describe, summary
 
     effects = fitted.random_effects if blups and fitted.result.effects is not None else {}
     if as_json:
-        extra: dict[str, Any] = {key: table.values for key, table in tables.items()}
+        extra = outputs.for_json(tables)
         if blups:
             extra["random_effects"] = effects
         if log:
             extra["history"] = fitted.history
         print_json(fitted.to_dict() | describe.plain(extra))
         return
-    sections = [describe.headed_section(title, values.index, values) for title, values in tables.values()]
-    sections += [summary.table_section(f"Random effects of {name}", values) for name, values in effects.items()]
+    sections = [summary.table_section(f"Random effects of {name}", values) for name, values in effects.items()]
     if log and len(history := fitted.history):
         if "loglik" in history:
             history["loglik"] = history["loglik"].map("{:.6f}".format)
         sections.append(summary.table_section("Iterations", history.drop(columns="iteration", errors="ignore")))
-    click.echo(fitted.summary() + (f"\n\n{summary.Summary.of(sections, [])}" if sections else ""))
+    click.echo("\n\n".join(filter(None, [fitted.summary(), outputs.text(tables), summary.Summary.of(sections, [])])))
 
 
 @click.command()
@@ -44,9 +46,12 @@ def _print(fitted: "Fit", tables: "dict[str, Table]", as_json: bool, blups: bool
 @json_flag
 @click.option("--df", type=_DF, default="auto", help="How the fixed effects get their degrees of freedom.")
 @click.option("--type3", is_flag=True, help="Also give type III F tests of the fixed terms.")
+@click.option("--anova", type=click.IntRange(1, 3), metavar="TYPE", help="Also give F tests of type 1, 2 or 3.")
+@click.option("--means", metavar="FACTOR", multiple=True, help="Also give its marginal means; a:b for combinations.")
+@means_flags
 @click.option("--contrast", metavar="EXPRESSION", multiple=True, help="Test a contrast, such as 'trtB - trtC'.")
 @click.option("--intervals", type=_INTERVALS, help="Also give confidence limits of the components.")
-@click.option("--level", type=_LEVEL, default=0.95, metavar="P", help="The confidence level; 0.95 by default.")
+@click.option("--level", type=LEVEL, default=0.95, metavar="P", help="The confidence level; 0.95 by default.")
 @click.option("--draws", type=click.IntRange(2), default=1000, metavar="N", help="Replicates of the bootstrap.")
 @click.option("--precision", is_flag=True, help="Also give the total and repeatability, as variance, SD and CV%.")
 @click.option("--sum", "sums", metavar="LABEL=A+B", multiple=True, help="Add a sum of components to --precision.")
@@ -97,7 +102,8 @@ def fit(data: str, formula: str, as_json: bool, **flags: Any) -> None:
         if flags["export"] is not None:
             outputs.export(fitted, tables, flags, sources)
         if flags["plot"] is not None:
-            plots.plot(fitted.state, flags["plot_kind"], flags["plot"], sources)
+            grid = grid_options(flags) if flags["plot_kind"] in plots.OF_MEANS else {}
+            plots.plot(fitted.state, flags["plot_kind"], flags["plot"], sources, **grid)
     except VcjaxError:
         if not as_json:
             _print(fitted, {}, as_json, flags["blups"], flags["log"])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from vcjax.cli import means
 from vcjax.errors import FileError, OptionError
 from vcjax.files.write import check_output, inert_text, write_csv
 
@@ -18,6 +19,9 @@ _ALWAYS = ("components", "fixed", "random_effects", "fitted")
 # The key in the JSON, which is also the CSV file's name, and the flags that ask for it.
 _ON_REQUEST = {
     "type3": ("type3",),
+    "anova": ("anova",),
+    "means": ("means", "slope"),
+    "pairs": ("pairs", "control"),
     "contrasts": ("contrast",),
     "intervals": ("intervals",),
     "precision": ("precision", "sums"),
@@ -50,11 +54,23 @@ def _sums(items: Sequence[str]) -> dict[str, list[str]]:
 def check(flags: dict[str, Any], inputs: Sequence[str]) -> None:
     """Refuse now what would otherwise fail after the fit."""
     _sums(flags["sums"])
-    paths = [flags[name] for name in ("save", "plot") if flags[name] is not None]
-    if (folder := flags["export"]) is not None:
+    means.grid_options(flags)
+    if "means" not in _asked(flags):
+        given = [f"--{name}" for name in ("by", "at", "pairs", "control", "letters") if flags[name]]
+        given += ["--scale"] * (flags["scale"] != "link")
+        given += [f"--plot-kind {flags['plot_kind']}"] * (flags["plot_kind"] in ("means", "interaction"))
+        if given:
+            raise OptionError(f"{given[0]} needs --means FACTOR.")
+    check_paths([flags["save"], flags["plot"]], flags["export"], [*_ALWAYS, *_asked(flags)], inputs)
+
+
+def check_paths(files: Sequence[str | None], folder: str | None, keys: Sequence[str], inputs: Sequence[str]) -> None:
+    """These files, and a CSV file for each key in the folder, must all be fit to write."""
+    paths: list[Any] = [path for path in files if path is not None]
+    if folder is not None:
         folder = os.path.expanduser(folder)
         if os.path.isdir(folder):
-            paths += [Path(folder, f"{key}.csv") for key in (*_ALWAYS, *_asked(flags))]
+            paths += [Path(folder, f"{key}.csv") for key in keys]
         elif os.path.exists(folder):
             raise FileError(f"--export takes a folder, and {folder} is a file.")
         else:
@@ -81,13 +97,24 @@ def _derived(fit: "Fit", flags: dict[str, Any]) -> Table:
     return Table(f"Derived quantities ({100 * flags['level']:g}% {how} limits)", pd.concat(parts))
 
 
+def anova(fit: "Fit", kind: int) -> Table:
+    return Table(f"Type {'I' * kind} tests", fit.anova(kind))
+
+
 def requested(fit: "Fit", flags: dict[str, Any]) -> dict[str, Table]:
     level, kind = flags["level"], flags["intervals"]
     share = f"{100 * level:g}%"
     how = kind.title() if kind in ("satterthwaite", "wald") else kind
+    # Tukey's and Dunnett's methods are for the means, if there are any.
+    adjust = flags["adjust"] or "none"
+    adjust = "none" if adjust in ("tukey", "dunnett") and "means" in _asked(flags) else adjust
     makers = {
-        "type3": lambda: Table("Type III tests", fit.anova()),
-        "contrasts": lambda: Table(f"Contrasts ({share} limits)", fit.contrast(flags["contrast"], level=level)),
+        "type3": lambda: anova(fit, 3),
+        "anova": lambda: anova(fit, flags["anova"]),
+        "contrasts": lambda: Table(
+            f"Contrasts ({share} limits{f', adjusted by {adjust}' * (adjust != 'none')})",
+            fit.contrast(flags["contrast"], level=level, adjust=adjust),
+        ),
         "intervals": lambda: Table(
             f"Components ({share} {how} limits)",
             fit.intervals(kind, level=level, draws=flags["draws"], seed=flags["seed"]),
@@ -99,7 +126,22 @@ def requested(fit: "Fit", flags: dict[str, Any]) -> dict[str, Table]:
         "derived": lambda: _derived(fit, flags),
         "blups": lambda: Table("BLUPs and their accuracy", _stacked(fit.blups)),
     }
-    return {key: makers[key]() for key in _asked(flags) if key in makers}
+    found = {key: makers[key]() for key in _asked(flags) if key in makers}
+    return found | (means.tables(fit, flags) if "means" in _asked(flags) else {})
+
+
+def text(tables: dict[str, Table]) -> str:
+    """Each table under its title, with its notes."""
+    from vcjax.report import describe, summary
+
+    sections = [(describe.headed_section(title, own.index, own), own) for title, own in tables.values()]
+    return "\n\n".join(summary.Summary.of([section], own.attrs.get("notes", ())) for section, own in sections)
+
+
+def for_json(tables: dict[str, Table]) -> dict[str, Any]:
+    """Each table by its key, and what it carries beside its rows as `means_notes`, `pairs_average_sed` and so on."""
+    out = {key: table.values for key, table in tables.items()}
+    return out | {f"{key}_{name}": value for key, own in out.items() for name, value in own.attrs.items() if value}
 
 
 def by_row(values: dict[str, pd.Series | pd.DataFrame]) -> pd.DataFrame:
@@ -122,7 +164,11 @@ def export(fit: "Fit", asked: dict[str, Table], flags: dict[str, Any], inputs: S
     if flags["log"]:
         tables["history"] = fit.history
     tables |= {f"details_{key}": value for key, value in fit.details.items() if isinstance(value, pd.DataFrame)}
-    folder = Path(os.path.expanduser(flags["export"]))
+    write_tables(tables, flags["export"], inputs)
+
+
+def write_tables(tables: dict[str, pd.DataFrame], where: str, inputs: Sequence[str]) -> None:
+    folder = Path(os.path.expanduser(where))
     try:
         folder.mkdir(exist_ok=True)
     except OSError as error:

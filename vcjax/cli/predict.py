@@ -6,6 +6,7 @@ import click
 
 from vcjax.cli import exits
 from vcjax.cli.flags import json_flag, print_json, table_flags
+from vcjax.cli.means import LEVEL, scale_flag
 from vcjax.errors import OptionError
 
 
@@ -22,6 +23,11 @@ from vcjax.errors import OptionError
     default="zero",
     help="Give a level that the fit lacks an effect of zero (the default), or refuse it.",
 )
+@click.option(
+    "--interval", type=click.Choice(["confidence", "prediction"]), help="Add limits of the mean, or of a new record."
+)
+@click.option("--level", type=LEVEL, default=0.95, metavar="P", help="The level of the interval; 0.95 by default.")
+@scale_flag
 @click.option("--keep", metavar="COLUMN", multiple=True, help="Copy a column of DATA, such as an id, to the output.")
 @table_flags
 def predict(saved: str, data: str, output: str | None, as_json: bool, **flags: Any) -> None:
@@ -40,11 +46,19 @@ def predict(saved: str, data: str, output: str | None, as_json: bool, **flags: A
     if output is not None:
         check_output(output, [saved, data])
     fit = load(saved)
-    table = inputs.read_data(data, flags, fit.formula)
+    table = inputs.read_data(
+        data, flags | {"residual": fit.design.observed and fit.design.observed.residual}, fit.formula
+    )
     if lacking := [name for name in flags["keep"] if name not in table]:
         raise OptionError(f"--keep names {lacking[0]!r}, which is not a column of {data}.")
-    values = fit.predict(table, random=flags["random"] or not flags["no_random"], new_levels=flags["new_levels"])
-    out = outputs.by_row({"predicted": values})
+    options = {name: flags[name] for name in ("new_levels", "interval", "level", "scale")}
+    values = fit.predict(table, random=flags["random"] or not flags["no_random"], **options)
+    for note in values.attrs.get("notes", ()):
+        click.echo(f"Warning: {note}", err=True)
+    if flags["interval"] is None:
+        out = outputs.by_row({"predicted": values})
+    else:
+        out = outputs.by_row({"predicted": values["estimate"]} | {key: values[key] for key in ("se", "lower", "upper")})
     for at, name in enumerate(dict.fromkeys(flags["keep"])):
         if name in out or name == out.index.name:
             raise OptionError(f"--keep cannot copy {name!r}: the output has its own column of that name.")
@@ -55,6 +69,4 @@ def predict(saved: str, data: str, output: str | None, as_json: bool, **flags: A
         print_json({"format": describe.FORMAT, "status": fit.status, "predictions": describe.plain(out)})
     elif output is None:
         click.echo(outputs.csv_text(out), nl=False)
-    if not fit.converged:
-        click.echo(f"Warning: The saved fit ended as {fit.status}. {fit.message}", err=True)
-        raise SystemExit(exits.NOT_CONVERGED)
+    exits.unless_converged(fit)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcjax.errors import OptionError
 from vcjax.inference import freedom
 from vcjax.inference.fitted import Fitted, root
 from vcjax.inference.intervals import check_level
@@ -16,32 +17,35 @@ def _shown(df: np.ndarray) -> np.ndarray:
     return np.where(np.isposinf(df), np.nan, df)
 
 
-def _t_test(estimates: np.ndarray, se: np.ndarray, df: np.ndarray, floor: np.ndarray | float = 0.0) -> Columns:
+def t_test(estimates: np.ndarray, se: np.ndarray, df: np.ndarray, floor: np.ndarray | float = 0.0) -> Columns:
     """`floor` is the size up to which an estimate with no variance is only rounding, so that its t is 0/0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where((se == 0) & (np.abs(estimates) <= floor), np.nan, estimates / se)
     return {"estimate": estimates, "se": se, "df": _shown(df), "t": t, "p": freedom.t_probability(t, df)}
 
 
-def t_columns(fit: Fitted, contrasts: np.ndarray, estimates: np.ndarray, level: float) -> Columns:
+def t_columns(fit: Fitted, contrasts: np.ndarray, estimates: np.ndarray, level: float, adjust: str) -> Columns:
     """The t test and the confidence limits of each row's combination of β."""
+    from vcjax.inference import multiplicity
+
+    multiplicity.check(adjust, multiplicity.FOR_ANY_FAMILY, "contrasts")
     se, df = fit.tests.t(contrasts)
-    half_width = freedom.t_quantile(level, df) * se
-    limits = {"lower": estimates - half_width, "upper": estimates + half_width}
-    return _t_test(estimates, se, df, fit.tests.floor(contrasts)) | limits
+    columns = t_test(estimates, se, df, fit.tests.floor(contrasts))
+    p, multiple = multiplicity.adjusted(adjust, columns["t"], df, level)
+    return columns | {"p": p, "lower": estimates - multiple * se, "upper": estimates + multiple * se}
 
 
 def fixed_columns(fit: Fitted) -> Columns:
     count, effects = len(fit.design.fixed_names), fit.result.effects
     if effects is None:
         blank = np.full(count, np.nan)
-        return _t_test(blank, blank, blank)
+        return t_test(blank, blank, blank)
     tests, beta = fit.tests, np.asarray(effects.beta)
     if tests.slopes is None and tests.rounding is None:  # the diagonal is enough, which matters with many columns
         df = np.full(count, np.inf if tests.method else np.nan)
-        return _t_test(beta, root(np.diag(effects.beta_covariance)), df)
+        return t_test(beta, root(np.diag(effects.beta_covariance)), df)
     each = np.eye(count)
-    return _t_test(beta, *tests.t(each), tests.floor(each))
+    return t_test(beta, *tests.t(each), tests.floor(each))
 
 
 def fixed(fit: Fitted) -> pd.DataFrame:
@@ -57,21 +61,29 @@ def f_table(fit: Fitted, tested: dict[str, tuple[np.ndarray, np.ndarray]]) -> pd
     return pd.DataFrame(columns, index=pd.Index(list(tested), name="term", dtype=object))
 
 
-def contrast(fit: Fitted, given: Any, joint: bool, level: float) -> pd.DataFrame:
+def contrast(fit: Fitted, given: Any, joint: bool, level: float, adjust: str) -> pd.DataFrame:
     from vcjax.report.contrasts import read_contrasts
 
     check_level(level)
     labels, matrix, constants = read_contrasts(given, fit.design)
     estimates = matrix @ fit.require_effects().beta + constants
     if joint:
+        if adjust != "none":
+            raise OptionError("A joint test is one test, so it takes no adjust.")
         fit.require_likelihood("An F test", exact=False)
         return f_table(fit, {"joint": (matrix, estimates)})
-    return frame(t_columns(fit, matrix, estimates, level), labels)
+    return frame(t_columns(fit, matrix, estimates, level, adjust), labels)
 
 
-def anova(fit: Fitted) -> pd.DataFrame:
+def anova(fit: Fitted, kind: Any) -> pd.DataFrame:
     from vcjax.report import hypotheses
+    from vcjax.report.noted import noted
 
-    fit.require_likelihood("A type III table", exact=False)
-    beta = fit.require_effects().beta
-    return f_table(fit, {term: (L, L @ beta) for term, L in hypotheses.type3(fit.design).items()})
+    numerals = {"1": "I", "2": "II", "3": "III"}
+    numeral = numerals.get(str(kind), kind)
+    if numeral not in numerals.values():
+        raise OptionError(f"type is 1, 2 or 3, not {kind!r}.")
+    fit.require_likelihood(f"A type {numeral} table", exact=False)
+    beta, design = fit.require_effects().beta, fit.design
+    found = hypotheses.type3(design) if numeral == "III" else hypotheses.sequential(design, numeral == "II")
+    return noted(f_table(fit, {term: (L, L @ beta) for term, L in found.items()}), hypotheses.notes(design))

@@ -1,4 +1,6 @@
-"""Type III hypotheses, by SAS's definition, which depends neither on the order of levels nor on the contrasts.
+"""The hypotheses of the F tests of fixed terms, by SAS's definitions.
+
+Those of type III depend neither on the order of levels nor on the contrasts.
 
 Give every level of every factor a parameter. Each fitted coefficient then estimates a combination of those, and the
 combinations of coefficients are all that can be estimated. A term's hypothesis is made of the estimable functions that
@@ -43,6 +45,59 @@ def type3(design: Design) -> dict[str, np.ndarray]:
                 out[prefix + term.label] = matrix = np.zeros((len(rows), design.X.shape[1]))
                 matrix[:, own] = _sequential(rows, triangle) if len(layout.terms) == 1 else rows
     return out
+
+
+def sequential(design: Design, type2: bool) -> dict[str, np.ndarray]:
+    """As `type3`, for each term after the earlier ones (type I), or after all that do not contain it (type II).
+
+    With the columns in that order, a term's rows of the triangle of X = QR are what it adds to those before it.
+    """
+    layout, start = design.recipe.fixed, 0
+    terms = np.array(layout.column_terms(), object)
+    out: dict[str, np.ndarray] = {}
+    for trait, aliasing in enumerate(design.recipe.aliasing):
+        own = slice(start, start := start + len(aliasing.kept))
+        prefix = f"{design.responses[trait]}:" if len(design.responses) > 1 else ""
+        triangle = design.triangle[own, own]
+        for term in layout.terms:
+            rows = (triangle / triangle.diagonal()[:, None])[terms[aliasing.kept] == term.label]
+            if type2 and len(layout.terms) > 1:
+                containing = [other.label for other in layout.terms if _contains(layout, other, term, bases=True)]
+                rows = _after_the_others(triangle, aliasing, terms == term.label, np.isin(terms, containing))
+            if len(rows):
+                out[prefix + term.label] = matrix = np.zeros((len(rows), design.X.shape[1]))
+                matrix[:, own] = rows
+    return out
+
+
+def _after_the_others(triangle: np.ndarray, aliasing: Aliasing, own: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """What a term's columns add to all but those `above` it. The aliased columns count too, in case they overlap."""
+    is_own = own[aliasing.kept]
+    scaled = np.abs(aliasing.combinations) * np.linalg.norm(triangle, axis=0)[:, None]
+    combinations = np.where(scaled > _ROUNDING * scaled.max(axis=0, initial=0), aliasing.combinations, 0)
+    if not above.any() and not combinations[is_own][:, ~own[aliasing.dropped]].any():
+        return np.eye(len(triangle))[is_own]  # the same hypothesis, on lmerTest's axes
+    full = np.zeros((len(triangle), len(own)))  # all of X's columns, in the basis Q
+    full[:, aliasing.kept], full[:, aliasing.dropped] = triangle, triangle @ combinations
+    order = np.r_[np.flatnonzero(~own & ~above), np.flatnonzero(own)]
+    padded = np.vstack([full[:, order], np.zeros((len(order), len(order)))])
+    kept = order[find_aliasing(padded, [""] * len(order))[0].kept]
+    Q, R = np.linalg.qr(full[:, kept])
+    return (Q.T @ triangle / R.diagonal()[:, None])[own[kept]]
+
+
+def notes(design: Design) -> list[str]:
+    """What may surprise in a table of F tests."""
+    layout = design.recipe.fixed
+    for term in () if layout.intercept else layout.terms:
+        if any(layout.variables[text].levels is not None for text in term.variables):
+            if all(layout.variables[text].levels is not None for text in term.variables):
+                return [
+                    f"With no intercept, the row of {term.label} tests that all its means are zero, and not that they "
+                    "are equal. Keep the intercept to test that they are equal."
+                ]
+            break
+    return []
 
 
 class _EstimableFunctions:
@@ -103,10 +158,11 @@ class _EstimableFunctions:
         return linalg.lstsq(weights[:, pivots] / units, rows, lapack_driver="gelsy")[0] / units[:, None]
 
 
-def _contains(layout: Layout, outer: Term, inner: Term) -> bool:
-    """Whether `outer` is `inner` crossed with further factors."""
-    extra = set(outer.variables) - set(inner.variables)
-    return set(inner.variables) < set(outer.variables) and all(layout.variables[v].levels is not None for v in extra)
+def _contains(layout: Layout, outer: Term, inner: Term, bases: bool = False) -> bool:
+    """Whether `outer` is `inner` crossed with further factors; or with `bases`, such as splines, too."""
+    extra = [layout.variables[text] for text in set(outer.variables) - set(inner.variables)]
+    like_factors = all(own.width > 1 if bases else own.levels is not None for own in extra)
+    return set(inner.variables) < set(outer.variables) and like_factors
 
 
 def _standard_order(layout: Layout, term: Term) -> np.ndarray:

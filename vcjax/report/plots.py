@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,11 +18,13 @@ from vcjax.covariance.arrays import spans
 from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.files.write import atomic_write
 from vcjax.inference.fitted import AT_OPTIMUM, Fitted
-from vcjax.report import derived, prediction, tables, uncertainty
+from vcjax.inference.grid import marginal_means, trait_axis
+from vcjax.report import derived, means, means_plots, prediction, tables, uncertainty
 from vcjax.report.summary import printable
 from vcjax.runtime.compilation import Program
 
-KINDS = ("overview", "components", "effects", "residuals", "profile")
+KINDS = ("overview", "components", "effects", "residuals", "profile", "means", "interaction")
+OF_MEANS = KINDS[-2:]
 _FORMATS = ("png", "pdf", "svg")
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
 _INK, _LIGHT, _GREY = "#1f5c8b", "#a9c8e0", "#777777"
@@ -33,6 +36,7 @@ class _Part(NamedTuple):
     panels: list[Callable[[Any], None]]  # each draws on the axes that it is given
     height: float  # of a row of panels, in inches
     across: int = 3
+    shares_x: bool = False
 
 
 def check(kind: str, path: Any) -> None:
@@ -227,7 +231,37 @@ def _profiles(fit: Fitted) -> _Part:
     return _Part(f"{fit.method.upper()} profiles (dashed: the 95% limit)", panels, 2.5, 2 if len(panels) == 4 else 3)
 
 
-def _parts(fit: Fitted, kind: str) -> list[_Part]:
+def _means(fit: Fitted, kind: str, options: dict[str, Any]) -> _Part:
+    defaults = {"of": None, "by": None, "at": None, "slope": None, "level": 0.95, "scale": "link"}
+    defaults |= {"letters": False, "adjust": "tukey"}
+    if unknown := [name for name in options if name not in defaults]:
+        raise OptionError(f"A plot of means has no option {unknown[0]!r}. It has {', '.join(defaults)}.")
+    asked = defaults | options
+    table, found = means.means(fit, **asked), marginal_means(fit, *(asked[key] for key in ("of", "by", "at", "slope")))
+    if not found.of:
+        raise OptionError("Name the factor whose means to plot, as in of='variety'.")
+    several = len(fit.design.responses) > 1
+    response = "" if several else f" of {fit.design.responses[0]}"
+    quantity = _label(f"Slope in {asked['slope']}" if asked["slope"] else f"Mean{response}")
+    quantity += ", transformed back" * (asked["scale"] == "response")
+    traits = [name for name in found.by if several and name == trait_axis(fit.design)]
+    parts = means_plots.split(table, list(found.by) if kind == "means" else traits)
+
+    def draw(title: str, part: Any, axes: Any) -> None:
+        (means_plots.draw_means if kind == "means" else means_plots.draw_interaction)(axes, part, quantity, _label)
+        axes.set_title(_label(title))
+
+    rows = max(len(part) for _, part in parts)
+    height = 1.2 + 0.22 * rows if kind == "means" and rows <= means_plots.MOST_LABELS else 4.2
+    title = f"Marginal {'slopes' if asked['slope'] else 'means'} ({100 * asked['level']:g}% intervals)"
+    return _Part(title, [partial(draw, *part) for part in parts], height, 2, shares_x=not several)
+
+
+def _parts(fit: Fitted, kind: str, options: dict[str, Any]) -> list[_Part]:
+    if kind in OF_MEANS:
+        return [_means(fit, kind, options)]
+    if options:
+        raise OptionError(f"Only a plot of means takes {next(iter(options))}. Ask for 'means' or 'interaction'.")
     if not np.isfinite(fit.theta).all():
         raise ModelError(f"There is nothing to plot: the fit ended as {fit.result.status.label}.")
     makers = {"components": _components, "effects": _effects, "residuals": _residuals, "profile": _profiles}
@@ -242,12 +276,12 @@ def _parts(fit: Fitted, kind: str) -> list[_Part]:
     return parts
 
 
-def plot(fit: Fitted, kind: str, path: Any, inputs: Iterable[Any] = ()) -> Any:
+def plot(fit: Fitted, kind: str, path: Any, inputs: Iterable[Any] = (), **options: Any) -> Any:
     check(kind, path)
     import matplotlib
     from matplotlib.figure import Figure
 
-    parts = _parts(fit, kind)
+    parts = _parts(fit, kind, options)
     counts = [min(len(part.panels), _MOST_PANELS) for part in parts]
     rows = [-(-count // part.across) for count, part in zip(counts, parts, strict=True)]
     heights = [0.3 + count * part.height for count, part in zip(rows, parts, strict=True)]
@@ -258,7 +292,8 @@ def plot(fit: Fitted, kind: str, path: Any, inputs: Iterable[Any] = ()) -> Any:
             left_out = f"; the first {count} of {len(part.panels)} panels" if count < len(part.panels) else ""
             area.suptitle(part.title + left_out, fontweight="bold")
             for i, draw in enumerate(part.panels[:count]):
-                axes = area.add_subplot(down, min(count, part.across), i + 1)
+                shared = area.axes[0] if part.shares_x and i else None
+                axes = area.add_subplot(down, min(count, part.across), i + 1, sharex=shared)
                 axes.spines[["top", "right"]].set_visible(False)
                 draw(axes)
         if path is not None:

@@ -1,0 +1,110 @@
+"""`vcjax means`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from vcjax.cli import exits
+from vcjax.cli.flags import json_flag, print_json
+from vcjax.errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from vcjax.api.fit import Fit
+    from vcjax.cli.outputs import Table
+
+_ADJUST = click.Choice(["tukey", "dunnett", "holm", "sidak", "bonferroni", "fdr", "none"], case_sensitive=False)
+LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
+scale_flag = click.option(
+    "--scale", type=click.Choice(["link", "response"]), default="link", help="response undoes a log or a square root."
+)
+_FLAGS = (
+    click.option("--by", metavar="FACTOR", multiple=True, help="Give the means, and compare them, within its levels."),
+    click.option("--at", metavar="NAME=VALUES", multiple=True, help="Such as age=8,14, or some levels of a factor."),
+    click.option("--slope", metavar="COVARIATE", help="Give its slopes in place of the means."),
+    click.option("--pairs", is_flag=True, help="Also compare all pairs of the means."),
+    click.option("--control", metavar="LEVEL", help="Also compare each mean with this one."),
+    click.option("--letters", is_flag=True, help="Mark the means that do not differ with a shared letter."),
+    click.option("--adjust", type=_ADJUST, help="For multiplicity; by default Tukey's, or Dunnett's with --control."),
+    scale_flag,
+)
+
+
+def means_flags(command: Any) -> Any:
+    """The flags that choose means and comparisons, for `vcjax means` and `vcjax fit`."""
+    for flag in reversed(_FLAGS):
+        command = flag(command)
+    return command
+
+
+def grid_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that `Fit.means`, `Fit.pairs` and their plots share."""
+    at: dict[str, list[str]] = {}
+    for item in flags["at"]:
+        name, mark, values = item.partition("=")
+        if not (mark and name.strip() and values.strip()):
+            raise OptionError(f"--at takes a name and values, as in --at age=8,14, and not {item!r}.")
+        at.setdefault(name.strip(), []).extend(value.strip() for value in values.split(","))
+    named = {"of": list(flags["means"]), "by": list(flags["by"]), "at": at}
+    return named | {name: flags[name] for name in ("slope", "level", "scale")}
+
+
+def _named_apart(table: "pd.DataFrame") -> "pd.DataFrame":
+    """A factor may be called t or df, and a file's columns must differ."""
+    table.index.names = [f"({name})" if name in table.columns else name for name in table.index.names]
+    return table
+
+
+def tables(fit: "Fit", flags: dict[str, Any]) -> "dict[str, Table]":
+    """`means`, and `pairs` if they were asked for."""
+    from vcjax.cli.outputs import Table
+
+    options, share = grid_options(flags), f"{100 * flags['level']:g}%"
+    for_letters = "tukey" if flags["adjust"] in (None, "dunnett") else flags["adjust"]
+    what = f"slopes of {flags['slope']}" if flags["slope"] else "means"
+    found = fit.means(**options, letters=flags["letters"], adjust=for_letters)
+    out = {"means": Table(f"Marginal {what} ({share} limits)", _named_apart(found))}
+    if flags["pairs"] or flags["control"] is not None:
+        found = fit.pairs(**options, adjust=flags["adjust"], control=flags["control"])
+        out["pairs"] = Table(f"Comparisons of {what} ({share} limits)", _named_apart(found))
+    return out
+
+
+@click.command()
+@click.argument("saved", metavar="FIT")
+@click.argument("factors", nargs=-1)
+@means_flags
+@click.option("--anova", type=click.IntRange(1, 3), metavar="TYPE", help="Also give F tests of type 1, 2 or 3.")
+@click.option("--level", type=LEVEL, default=0.95, metavar="P", help="The confidence level; 0.95 by default.")
+@json_flag
+@click.option("--export", metavar="FOLDER", help="Write each table there as CSV.")
+@click.option("--plot", metavar="FILE", help="Draw the means in a .png, .pdf or .svg file.")
+@click.option("--plot-kind", type=click.Choice(["means", "interaction"]), default="means", help="What --plot draws.")
+def means(saved: str, factors: Sequence[str], as_json: bool, **flags: Any) -> None:
+    """Give the marginal means of FACTORS from FIT, a file that vcjax fit --save wrote.
+
+    \b
+    vcjax means oats.vcjax variety --by nitro --pairs --letters
+    vcjax means growth.vcjax sex --at age=14 --plot means.png
+    """
+    from vcjax.api.load import load
+    from vcjax.cli import outputs
+    from vcjax.report import describe, plots
+
+    flags["means"] = factors
+    outputs.check_paths([flags["plot"]], flags["export"], ["means", "pairs", "anova"], [saved])
+    if flags["plot"] is not None:
+        plots.check(flags["plot_kind"], flags["plot"])
+    fit = load(saved)
+    found = ({"anova": outputs.anova(fit, flags["anova"])} if flags["anova"] else {}) | tables(fit, flags)
+    if flags["export"] is not None:
+        outputs.write_tables({key: table.values for key, table in found.items()}, flags["export"], [saved])
+    if flags["plot"] is not None:
+        plots.plot(fit.state, flags["plot_kind"], flags["plot"], [saved], **grid_options(flags))
+    if as_json:
+        print_json({"format": describe.FORMAT, "status": fit.status} | describe.plain(outputs.for_json(found)))
+    else:
+        click.echo(outputs.text(found))
+    exits.unless_converged(fit)

@@ -1,0 +1,279 @@
+"""Marginal means as linear functions of β: averages of X's rows over a reference grid (Searle and others, 1980).
+
+The grid crosses the levels of all factors, with each covariate at its mean. It is never built whole. A term's columns
+depend on a few of its axes only, so each term is averaged over a grid of just those.
+"""
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcjax import labels
+from vcjax.design.factors import label, level_labels
+from vcjax.design.identity import find_labels
+from vcjax.design.types import Design
+from vcjax.errors import DataError, ModelError, OptionError, TooLargeError
+from vcjax.inference.fitted import Fitted
+from vcjax.inference.predictors import Predictor, column_behind, offset_columns, predictors, term_columns
+from vcjax.linalg.schedule import ranges
+from vcjax.runtime import memory
+
+MOST_CELLS = 1_000_000
+_STEP = 1e-5  # of a covariate's spread. A central difference then errs by about 1e-10, from curvature or rounding.
+_REMEDY = "Name fewer factors, or choose some of their levels with at."
+
+Axes = dict[str, Predictor]
+Cells = dict[str, np.ndarray]  # each cell's position along each axis
+
+
+class Means(NamedTuple):
+    """Mean i is `weights[i]` @ β + `offset[i]`. Those of one `group` are adjacent."""
+
+    of: dict[str, pd.Index]  # each mean's level of each factor
+    by: dict[str, pd.Index]
+    group: np.ndarray
+    trait: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+    # What a mean asks of the aliased columns beyond what the others give, in units of the tolerance. It is estimable if
+    # it asks nothing, and a difference is if both means ask the same.
+    excess: np.ndarray
+    notes: list[str]
+
+    @property
+    def estimable(self) -> np.ndarray:
+        return (np.abs(self.excess) <= 1).all(axis=1)
+
+
+def _name(given: Any, known: Collection[str], design: Design) -> str:
+    """The column that the user means: by its name, or by a variable of the formula such as factor(dose)."""
+    if not isinstance(given, str):
+        raise OptionError(f"Name a column of the fixed part as text, not as {given!r}.")
+    variable = design.recipe.fixed.variables.get(given := given if given in known else given.strip())
+    if (name := given if given in known or variable is None else column_behind(variable.node)) in known:
+        return str(name)
+    hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(given, list(known), 1))
+    if given in design.recipe.columns:
+        hint = " It is in a random term only, whose effects are in fit.blups."
+    listed = labels.some(known, 20) if known else "none"
+    raise OptionError(f"{given!r} is not a factor or covariate of the fixed part, which has {listed}.{hint}")
+
+
+def _names(given: Any, known: Collection[str], design: Design) -> list[str]:
+    """From None, a list, or text such as "a", "a:b" or "a * b"."""
+    if given is None:
+        return []
+    if isinstance(given, list | tuple):
+        return [name for item in given for name in _names(item, known, design)]
+    whole = not isinstance(given, str) or given in known or given in design.recipe.fixed.variables
+    return [_name(item, known, design) for item in ([given] if whole else re.split(r"[:*]", given))]
+
+
+def _held(own: Predictor, name: str, given: Any) -> Predictor:
+    """An axis with only the values of `at`."""
+    items = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not items:
+        raise OptionError(f"at gives no value for {name}.")
+    if own.is_factor or own.codes is not None:
+        found = pd.unique(find_labels([label(item) for item in items], level_labels(own.values)))
+        if found.min() >= 0:
+            position = np.full(len(own.values), -1)
+            position[found] = np.arange(len(found))
+            return replace(own, values=own.values[found], codes=None if own.codes is None else position[own.codes])
+        if own.is_factor:
+            unknown = [item for item in items if find_labels([label(item)], level_labels(own.values))[0] < 0]
+            raise DataError(f"{name} has no level {unknown[0]!r}. Its levels are {labels.some(own.values, 20)}.")
+    convert = {"M": pd.to_datetime, "m": pd.to_timedelta}.get(own.values.dtype.kind, pd.to_numeric)
+    try:
+        values = pd.Index(convert(items)).unique()
+    except (TypeError, ValueError):
+        values = pd.Index([np.nan])
+    if values.hasnans or values.isin([np.inf, -np.inf]).any():
+        raise OptionError(f"{name} is a covariate, and at must give it finite values of its own kind, not {given!r}.")
+    return Predictor(values, False, None, own.spread)
+
+
+def _with_parents(names: Collection[str], axes: Axes) -> list[str]:
+    return list(dict.fromkeys([*names, *(parent for name in names for parent in axes[name].parents)]))
+
+
+def _check_size(count: float, names: Collection[str]) -> None:
+    if count > MOST_CELLS:
+        raise TooLargeError(
+            f"The grid of {labels.some(names)} would have at least {count:,.0f} cells, and the limit is "
+            f"{MOST_CELLS:,}. {_REMEDY}"
+        )
+
+
+def _key(cells: Mapping[str, Any], names: Collection[str], axes: Axes, count: int) -> np.ndarray:
+    """One number for each combination of levels. The first axis changes fastest."""
+    key = np.zeros(count, np.int64)
+    for name in reversed(list(names)):
+        key = key * len(axes[name].values) + cells[name]
+    return key
+
+
+def _cells(names: Collection[str], axes: Axes, named: Collection[str]) -> tuple[Cells, np.ndarray]:
+    """The combinations of these axes that the nesting allows, and the weight of each in its mean."""
+    cells: Cells = {}
+    weight = np.ones(1)
+    for name in sorted(names, key=lambda name: len(axes[name].parents)):
+        own, size = axes[name], len(axes[name].values)
+        if own.parents:
+            records: dict[str, Any] = {other: axes[other].codes for other in (name, *own.parents)}
+            used = np.min(list(records.values()), axis=0) >= 0
+            met = np.unique(_key(records, records, axes, len(used))[used])
+            first = _key(cells, own.parents, axes, len(weight)) * size
+            starts = np.searchsorted(met, first)
+            counts = np.searchsorted(met, first + size) - starts
+        else:
+            met, starts, counts = np.arange(size), np.zeros(len(weight), int), np.full(len(weight), size)
+        _check_size(counts.sum(), names)
+        cells = {other: np.repeat(at, counts) for other, at in cells.items()} | {
+            name: met[ranges(starts, counts)] % size
+        }
+        weight = np.repeat(weight if name in named else weight / np.maximum(counts, 1), counts)
+    return cells, weight
+
+
+def _evaluate(design: Design, table: dict[str, Any], slope: str | None, step: float, offset: bool) -> np.ndarray:
+    """The fixed columns and then the offset, or their derivatives in `slope`."""
+    if slope is not None:
+        unit = pd.Timedelta(days=1) if table[slope].dtype.kind in "Mm" else 1
+        above, below = table[slope] + step * unit, table[slope] - step * unit
+        high, low = (_evaluate(design, table | {slope: side}, None, 0, offset) for side in (above, below))
+        return (high - low) / np.asarray((above - below) / unit)[:, None]
+    full = design.recipe.fixed_matrix(table)
+    if not offset:
+        return np.c_[full, np.zeros(len(full))]
+    return np.c_[full, design.recipe.apply(table, random=False).offset[:: len(design.responses)]]  # type: ignore[index]
+
+
+def _averages(design: Design, axes: Axes, means: Cells, count: int, slope: str | None, offset: bool) -> np.ndarray:
+    """A row for each mean: the average of each fixed column, and of the `offset` if that is wanted."""
+    layout = design.recipe.fixed
+    reads = [set()] * layout.intercept + term_columns(layout)
+    reads.append(set(offset_columns(design) if offset else ()))
+    term_of = np.repeat(np.arange(len(reads)), [1] * layout.intercept + layout.widths() + [1])
+    memory.require(40.0 * count * len(term_of) * len(design.responses), f"The grid of {count:,} means", _REMEDY)
+    out = np.zeros((count, len(term_of)))
+    grids = [frozenset(_with_parents(own, axes)) for own in reads]
+    for grid in dict.fromkeys(grids):
+        names = [name for name in axes if name in grid]
+        cells, weight = _cells(names, axes, means)
+        memory.require(40.0 * len(weight) * len(term_of), f"The grid of {labels.some(names)}", _REMEDY)
+        first = np.zeros(len(weight), int)  # the other axes do not matter to these terms
+        table = {name: own.values[cells.get(name, first)] for name, own in axes.items()} or {"": first}
+        columns = np.flatnonzero(np.isin(term_of, [i for i, own in enumerate(grids) if own == grid]))
+        values = _evaluate(design, table, slope, _STEP * axes[slope].spread if slope else 0, offset)[:, columns]
+
+        shared = [name for name in names if name in means]
+        keys = np.r_[_key(cells, shared, axes, len(weight)), _key(means, shared, axes, count)]
+        distinct, place = np.unique(keys, return_inverse=True)
+        sums = np.zeros((len(distinct), len(columns)))
+        np.add.at(sums, place[: len(weight)], values * weight[:, None])
+        # Weight is lost where a nested factor has no level for some combination of its parents.
+        sums[np.bincount(place[: len(weight)], weight, len(distinct)) < 1 - 1e-9] = np.nan
+        out[:, columns] = sums[place[len(weight) :]]
+    return out
+
+
+def _of_coefficients(design: Design, full: np.ndarray, trait: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """`Means.weights` and `Means.excess`. `unit` takes a row of slopes to the size of a row of X."""
+    aliasings, start = design.recipe.aliasing, 0
+    weights, excess = np.zeros((len(full), design.X.shape[1])), []
+    for t, aliasing in enumerate(aliasings):
+        own = np.nan_to_num(full) * (trait == t)[:, None]
+        weights[:, start : (start := start + len(aliasing.kept))] = kept = own[:, aliasing.kept]
+        rounding = 1e-10 * (np.abs(kept) @ np.abs(aliasing.combinations)).max(axis=0)
+        slack = np.maximum(
+            1e-5 * aliasing.scales / unit + rounding, 1e-9 * np.abs(own[:, aliasing.dropped]).max(axis=0)
+        )
+        excess.append((own[:, aliasing.dropped] - kept @ aliasing.combinations) / np.where(slack > 0, slack, 1))
+    return weights, np.hstack([*excess, 0 * full.sum(axis=1, keepdims=True)])  # the last keeps any NaN
+
+
+def _notes(axes: Axes, named: Collection[str]) -> list[str]:
+    def shown(value: Any) -> str:
+        return f"{value:.6g}" if isinstance(value, float) else label(value)
+
+    others = {name: own.values for name, own in axes.items() if name not in named}
+    averaged = [name for name, values in others.items() if len(values) > 1]
+    held = [f"{name} = {shown(values[0])}" for name, values in others.items() if len(values) == 1]
+    notes = [f"Averaged with equal weights over {', '.join(averaged)}."] * bool(averaged)
+    notes += [f"At {', '.join(held)}."] * bool(held)
+    return notes + [f"{name} is nested in {', '.join(own.parents)}." for name, own in axes.items() if own.parents]
+
+
+def trait_axis(design: Design) -> str:
+    """What the traits are called in a table of means."""
+    return "(trait)" if "trait" in design.recipe.columns else "trait"
+
+
+def _axes(fit: Fitted, at: Any, trait: str) -> Axes:
+    """With `at` applied, and an axis called `trait` if there are several."""
+    design = fit.design
+    axes = dict(fit.once("predictors", lambda: predictors(design)))
+    if len(design.responses) > 1:
+        axes[trait] = Predictor(pd.Index(design.responses, dtype=object), True)
+    if not isinstance(at, Mapping | None):
+        raise OptionError("at must map names to values, as in {'age': 10} or {'age': [8, 14]}.")
+    for given, values in (at or {}).items():
+        name = _name(given, axes, design)
+        axes[name] = _held(axes[name], name, values)
+    # A two-valued covariate that `at` moved to other values no longer nests.
+    return {n: replace(a, parents=tuple(p for p in a.parents if axes[p].codes is not None)) for n, a in axes.items()}
+
+
+def _in_use(design: Design, axes: Axes, chosen: Collection[str | None]) -> Axes:
+    """The axes of the table that the means vary over. An offset has some only if one of its columns is `chosen`."""
+    in_offset = offset_columns(design)
+    used = [*design.recipe.fixed_columns, *(in_offset if set(in_offset) & set(chosen) else ())]
+    axes = {name: own for name, own in axes.items() if name in used}
+    if unknown := [name for name, own in axes.items() if not len(own.values)]:
+        raise ModelError(
+            f"This fit was saved without the values of {unknown[0]}, so their mean is not known. Choose a value, as in "
+            f"at={{{unknown[0]!r}: 1}}, or fit the model again."
+        )
+    return axes
+
+
+def marginal_means(fit: Fitted, of: Any, by: Any, at: Any, slope: Any) -> Means:
+    """With the arguments of `Fit.means`."""
+    design = fit.design
+    trait = trait_axis(design)
+    axes = _axes(fit, at, trait)
+    of, by = _names(of, axes, design), _names(by, axes, design)
+    if len({*of, *by}) < len(of) + len(by):
+        raise OptionError("A factor is named twice. Name each once, to be compared or to group by.")
+    if slope is not None and axes[slope := _name(slope, axes, design)].is_factor:
+        raise OptionError(f"slope takes a covariate, and {slope} is a factor.")
+    if trait in axes and trait not in (*of, *by):
+        by.append(trait)
+    by = _with_parents(by, axes)
+    of = [name for name in _with_parents(of, axes) if name not in by]
+
+    named = [*of, *by]
+    cells, weight = _cells(named, axes, named)
+    if not len(weight):
+        raise DataError("None of the levels that at chooses occur together, so there are no means to give.")
+    order = np.lexsort([np.zeros(len(weight)), *(cells[name] for name in named)])
+    cells, count = {name: at[order] for name, at in cells.items()}, len(order)
+    levels = {name: axes[name].values[cells[name]] for name in named}
+    group = np.unique(_key(cells, by, axes, count), return_inverse=True)[1]
+    traits = pd.Index(design.responses).get_indexer(levels[trait]) if trait in axes else np.zeros(count, int)
+
+    chosen = {*named, slope, *(_name(given, axes, design) for given in at or ())}
+    used, in_grid = _in_use(design, axes, chosen), bool(chosen.intersection(offset_columns(design)))
+    rows, notes = _averages(design, used, cells, count, slope, in_grid), _notes(used, named)
+    if design.offset is not None and not in_grid and slope is None:
+        rows[:, -1] = design.offset.mean()
+        notes.append(f"The offset is at its mean, {design.offset.mean():.6g}.")
+    weights, excess = _of_coefficients(design, rows[:, :-1], traits, axes[slope].spread if slope else 1.0)
+    of_levels, by_levels = ({name: levels[name] for name in names} for names in (of, by))
+    return Means(of_levels, by_levels, group, traits, weights, rows[:, -1], excess, notes)

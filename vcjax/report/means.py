@@ -1,0 +1,241 @@
+"""The tables of marginal means and of their comparisons."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcjax import labels
+from vcjax.design.factors import label, level_labels
+from vcjax.design.identity import find_labels
+from vcjax.errors import DataError, OptionError
+from vcjax.inference import freedom, largest_t, links, multiplicity
+from vcjax.inference.fitted import Fitted, root
+from vcjax.inference.grid import Means, marginal_means
+from vcjax.inference.intervals import check_level
+from vcjax.report.coefficients import t_test
+from vcjax.report.letters import letters as find_letters
+from vcjax.report.noted import noted
+from vcjax.report.tables import Columns
+from vcjax.runtime import memory
+
+_ALL_PAIRS = ("tukey", *multiplicity.FOR_ANY_FAMILY)
+_AGAINST_CONTROL = ("dunnett", *multiplicity.FOR_ANY_FAMILY)
+
+
+class _Family(NamedTuple):
+    """The comparisons within one group: mean `first` less mean `second`."""
+
+    first: np.ndarray
+    second: np.ndarray
+    columns: Columns
+
+
+def _known_df(df: np.ndarray) -> np.ndarray:
+    """An estimator that has no degrees of freedom gets normal theory."""
+    return np.where(np.isnan(df), np.inf, df)
+
+
+def _index(levels: dict[str, pd.Index]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+    return next((values.rename(name) for name, values in levels.items()), pd.Index(["overall"], name="mean"))
+
+
+def _labels(means: Means) -> np.ndarray:
+    """Of each mean, within its group."""
+    return np.array([" ".join(parts) for parts in zip(*map(level_labels, means.of.values()), strict=True)], object)
+
+
+def _groups(means: Means) -> list[np.ndarray]:
+    return np.split(np.arange(len(means.group)), np.flatnonzero(np.diff(means.group)) + 1)
+
+
+def _estimable_together(excess: np.ndarray) -> np.ndarray:
+    """A number for each mean. Those that have the same one differ by an estimable amount."""
+    kind = np.arange(len(excess))
+    left = np.flatnonzero(~np.isnan(excess).any(axis=1))
+    while len(left):
+        same = (np.abs(excess[left] - excess[left[0]]) <= 1).all(axis=1)
+        kind[left[same]], left = left[0], left[~same]
+    return kind
+
+
+def _differences(
+    tests: freedom.Tests, weights: np.ndarray, i: np.ndarray, j: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`tests.t` and `tests.floor` of the differences between rows i and j, from matrices between the rows alone."""
+
+    def form(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        between = rows @ matrix @ rows.T
+        return between[i, i] + between[j, j] - 2 * between[i, j]
+
+    rows, floor = weights @ tests.basis, np.zeros(len(i))
+    variance, df = form(rows, tests.covariance), np.full(len(i), np.inf)
+    if tests.slopes is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = 2 / sum(((form(rows, slope) / variance) ** 2 for slope in tests.slopes), np.zeros(len(i)))
+    se = root(variance if tests.adjusted is None else form(rows, tests.adjusted))
+    if tests.rounding is not None:
+        floor = np.nan_to_num(root(form(weights, tests.rounding @ tests.rounding.T)))
+    known = variance <= floor**2
+    return np.where(known, 0, se), np.where(known, np.inf, df), floor
+
+
+def _compare(fit: Fitted, means: Means, members: np.ndarray, control: int | None, adjust: str, level: float) -> _Family:
+    """All pairs of these means, or each against the one at the place `control` among them."""
+    count, tests = len(members), fit.tests
+    memory.require(200.0 * count**2, f"Comparing {count:,} means", "Choose fewer with at, or group them with by.")
+    if control is None:
+        i, j = np.triu_indices(count, 1)
+    else:
+        i, j = np.delete(np.arange(count), control), np.full(count - 1, control)
+    # What all the means share is taken out first, lest its variance cancel in theirs.
+    weights = means.weights[members] - means.weights[members[control or 0]]
+    # Means that the model makes equal, as it does slopes with no interaction, differ only by rounding.
+    weights[np.abs(weights) <= 1e-9 * np.abs(means.weights[members]).max(axis=0)] = 0
+    values = weights @ fit.require_effects().beta + means.offset[members]
+    kind = _estimable_together(means.excess[members])
+    estimable = kind[i] == kind[j]
+    se, df, floor = _differences(tests, weights, i, j)
+    estimates, se, df = (np.where(estimable, column, np.nan) for column in (values[i] - values[j], se, df))
+    columns = t_test(estimates, se, df, floor)
+
+    def largest() -> largest_t.LargestT:
+        tested = ~np.isnan(columns["t"])
+        if control is None:
+            return largest_t.all_pairs(len(np.union1d(i[tested], j[tested])))
+        rows = weights[i[tested]] @ tests.basis / np.where(se > 0, se, np.inf)[tested, None]
+        correlation = rows @ (tests.covariance if tests.adjusted is None else tests.adjusted) @ rows.T
+        np.fill_diagonal(correlation, 1)
+        return largest_t.against_control(correlation)
+
+    p, multiple = multiplicity.adjusted(adjust, columns["t"], df, level, largest)
+    limits = {"lower": estimates - multiple * se, "upper": estimates + multiple * se}
+    return _Family(members[i], members[j], columns | {"p": p} | limits)
+
+
+def _links(fit: Fitted, scale: str, slope: Any) -> list[links.Link]:
+    found = links.links(fit, scale)
+    if slope is not None and any(link is not links.IDENTITY for link in found):
+        raise OptionError("Slopes are on the scale of the formula's left side only. Leave out scale='response'.")
+    return found
+
+
+def _table(fit: Fitted, levels: dict[str, pd.Index], columns: Columns, notes: list[str], se: Any) -> pd.DataFrame:
+    """`se` are those of the differences, if any were taken."""
+    if lost := int(np.isnan(columns["estimate"]).sum()):
+        notes.append(
+            f"{lost:,} of the {len(columns['estimate']):,} estimates are missing because they are not estimable: they "
+            "depend on an empty cell or an aliased column."
+            + " If a factor is nested, fit the model again: this saved fit may not show it."
+            * (not fit.design.observed)
+        )
+    if fit.tests.method is None:
+        notes.append(f"The method {fit.method!r} has no degrees of freedom, so the normal distribution is used.")
+    average = float(np.nanmean(se)) if not np.isnan(se).all() else None
+    if average is not None:
+        notes.append(
+            f"The standard error of a difference averages {average:.5g}, "
+            f"from {np.nanmin(se):.5g} to {np.nanmax(se):.5g}."
+        )
+    table = noted(pd.DataFrame(columns, index=_index(levels)), [*notes, *fit.tests.notes])
+    if average is not None:
+        table.attrs["average_sed"] = average
+    return table
+
+
+def _letters(fit: Fitted, found: Means, estimates: np.ndarray, adjust: str, level: float) -> tuple[Any, np.ndarray]:
+    """Each mean's letters, and the standard errors of all the differences."""
+    out, errors = np.full(len(estimates), "", object), [np.zeros(0)]
+    for members in _groups(found):
+        if len(members := members[~np.isnan(estimates[members])]):
+            columns = _compare(fit, found, members, None, adjust, level).columns
+            differ = np.zeros((len(members),) * 2, bool)
+            differ[np.triu_indices(len(members), 1)] = columns["p"] < 1 - level
+            out[members] = find_letters(estimates[members], ~(differ | differ.T))
+            errors.append(columns["se"])
+    return out, np.concatenate(errors)
+
+
+def means(
+    fit: Fitted, of: Any, by: Any, at: Any, slope: Any, level: float, scale: str, letters: bool, adjust: str
+) -> pd.DataFrame:
+    check_level(level)
+    multiplicity.check(adjust, _ALL_PAIRS, "letters")
+    beta, back = fit.require_effects().beta, _links(fit, scale, slope)
+    found = marginal_means(fit, of, by, at, slope)
+    se, df = fit.tests.t(found.weights)
+    estimates = found.weights @ beta + found.offset
+    estimates, se, df = (np.where(found.estimable, column, np.nan) for column in (estimates, se, _known_df(df)))
+    half_width = freedom.t_quantile(level, df) * se
+    columns = {"estimate": estimates, "se": se, "df": np.where(np.isinf(df), np.nan, df)}
+    columns |= {"lower": estimates - half_width, "upper": estimates + half_width}
+    columns, notes, errors = links.by_trait(back, found.trait).back(columns), list(found.notes), np.zeros(0)
+    if is_transformed := any(link is not links.IDENTITY for link in back):
+        notes.append("The means and limits are transformed back, and the standard errors are by the delta method.")
+    if letters:
+        columns["letters"], errors = _letters(fit, found, estimates, adjust, level)
+        how = f"by {multiplicity.TITLES[adjust]}" if adjust != "none" else "with no adjustment"
+        notes.append(f"Means that share a letter do not differ at the {100 * (1 - level):g}% level, {how}.")
+    return _table(fit, found.of | found.by, columns, notes, errors[:0] if is_transformed else errors)
+
+
+def _control(found: Means, names: np.ndarray, control: Any) -> np.ndarray:
+    """Which means are the control."""
+    parts = list(control) if isinstance(control, list | tuple) else [control]
+    chosen = names == " ".join(map(label, parts))
+    if not chosen.any() and len(parts) <= len(found.of):  # a nested level needs no parents
+        pairs = zip(found.of.values(), parts, strict=False)
+        chosen = np.all([find_labels(level_labels(levels), [label(part)]) == 0 for levels, part in pairs], axis=0)
+    if not chosen.any():
+        raise DataError(f"The control {control!r} is not among the means: {labels.some(pd.unique(names), 20)}.")
+    if (np.bincount(found.group, chosen) != 1).any():
+        raise OptionError(f"The control {control!r} must be exactly one of the means in each group.")
+    return chosen
+
+
+def _ratio(back: list[links.Link], found: Means, first: np.ndarray, second: np.ndarray) -> links.Link | None:
+    """The link that turns the differences into ratios, or None if they stay as they are."""
+    used = [back[t] for t in np.unique(found.trait)]
+    if all(link is links.IDENTITY for link in used):
+        return None
+    if any(link.ratio is None for link in used) or (found.trait[first] != found.trait[second]).any():
+        raise OptionError("Only differences of logarithms transform back, to ratios. Leave out scale='response'.")
+    return links.by_trait([link.ratio or link for link in back], found.trait[first])
+
+
+def pairs(
+    fit: Fitted, of: Any, by: Any, at: Any, slope: Any, adjust: str | None, control: Any, level: float, scale: str
+) -> pd.DataFrame:
+    check_level(level)
+    allowed = _ALL_PAIRS if control is None else _AGAINST_CONTROL
+    adjust = allowed[0] if adjust is None else adjust
+    what = "all pairs (Dunnett's needs control=)" if control is None else "comparisons with a control"
+    multiplicity.check(adjust, allowed, what)
+    fit.require_effects()
+    back, found = _links(fit, scale, slope), marginal_means(fit, of, by, at, slope)
+    if (sizes := np.bincount(found.group)).max() < 2:
+        raise OptionError("There is only one mean to compare. Name a factor, or give a covariate's values with at.")
+    count = np.sum(sizes * (sizes - 1.0) / 2 if control is None else sizes)
+    memory.require(400.0 * count, f"A table of {count:,.0f} comparisons", "Choose fewer with at, or name a control.")
+    names = _labels(found)
+    chosen = None if control is None else _control(found, names, control)
+    families = [
+        _compare(fit, found, members, None if chosen is None else int(chosen[members].argmax()), adjust, level)
+        for members in _groups(found)
+    ]
+    first, second = np.concatenate([own.first for own in families]), np.concatenate([own.second for own in families])
+    columns = {name: np.concatenate([own.columns[name] for own in families]) for name in families[0].columns}
+
+    notes, errors, sign = list(found.notes), columns["se"], " - "
+    if (ratio := _ratio(back, found, first, second)) is not None:
+        columns, errors, sign = ratio.back(columns), errors[:0], " / "
+        notes.append("The estimates are ratios. The tests are of their logarithms.")
+    if adjust != "none":
+        what = "p-values" if adjust in multiplicity.STEPWISE else "p-values and limits"
+        notes.append(
+            f"The {what} are adjusted by {multiplicity.TITLES[adjust]}{', within each group' * bool(found.by)}."
+        )
+    contrast = {"(contrast)" if "contrast" in found.by else "contrast": pd.Index(names[first] + sign + names[second])}
+    return _table(fit, contrast | {name: values[first] for name, values in found.by.items()}, columns, notes, errors)
