@@ -36,8 +36,10 @@ def _groups(rng) -> np.ndarray:
 
 
 def _effects(rng, groups) -> np.ndarray:
-    """Heavy-tailed, with a variance that is often zero."""
-    return rng.choice([0, 0.3, 0.7, 1.5]) * rng.standard_t(3, np.max(groups) + 1)[groups]
+    """Heavy-tailed, with a variance that is often zero. In half of the designs only the tiny groups differ much."""
+    sizes = np.bincount(groups)
+    spread = rng.choice([0, 0.3, 0.7, 1.5]) if rng.random() < 0.5 else np.where(sizes <= 2, 1.2, rng.choice([0, 0.2]))
+    return (spread * rng.standard_t(3, len(sizes)))[groups]
 
 
 def _table(rng, signal, **columns) -> pd.DataFrame:

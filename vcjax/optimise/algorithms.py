@@ -30,6 +30,11 @@ class Point(NamedTuple):
     noise: ThetaMatrix | None  # the Monte-Carlo covariance of the gradient; None on an exact engine
 
 
+class Metric(NamedTuple):
+    matrix: ThetaMatrix
+    approximate: Flag | bool = True  # it is not the Hessian, and so gains from a correction by the gradient's change
+
+
 def rescaled_average(space: Space, point: Point) -> ThetaMatrix:
     """The average information, corrected for how far each term's scale is from the data's.
 
@@ -51,11 +56,10 @@ class Algorithm:
     name: ClassVar[str] = "ai"
     information: ClassVar[str] = "average"  # what `Point.own` must hold: also "expected", "observed" or "complete"
     max_iter: ClassVar[int] = 200
-    secant: ClassVar[bool] = True  # whether the metric is corrected by the change in the gradient
 
-    def metric(self, space: Space, point: Point) -> ThetaMatrix:
+    def metric(self, space: Space, point: Point) -> Metric:
         """The curvature of the quadratic model."""
-        return space.stiffened(rescaled_average(space, point))
+        return Metric(space.stiffened(rescaled_average(space, point)))
 
     def init(self, theta: Theta) -> Any:
         """What the algorithm remembers between iterations, before the first."""
@@ -72,8 +76,8 @@ class Fisher(Algorithm):
     name = "fisher"
     information = "expected"
 
-    def metric(self, space: Space, point: Point) -> ThetaMatrix:
-        return space.stiffened(point.own)
+    def metric(self, space: Space, point: Point) -> Metric:
+        return Metric(space.stiffened(point.own))
 
 
 class Newton(Algorithm):
@@ -81,9 +85,8 @@ class Newton(Algorithm):
 
     name = "newton"
     information = "observed"
-    secant = False
 
-    def metric(self, space: Space, point: Point) -> ThetaMatrix:
+    def metric(self, space: Space, point: Point) -> Metric:
         xp, rescaled = namespace(point.theta), rescaled_average(space, point)
         average = space.stiffened(rescaled)
         # A variance that is held at zero has no say in whether the Hessian is usable.
@@ -91,7 +94,7 @@ class Newton(Algorithm):
         observed = xp.where(moving[:, None] & moving, space.stiffened(point.own), average * space.layout.identity)
         definite = xp.is_definite(scaled(observed, units(space, point.theta, average), space.free))
         near = (~moving | (point.average.diagonal() <= 1.5 * rescaled.diagonal())).all()
-        return xp.where(definite & near, observed, average)
+        return Metric(xp.where(definite & near, observed, average), ~(definite & near))
 
 
 class EM(Algorithm):
@@ -133,7 +136,7 @@ class LBFGS(Algorithm):
         return identity, identity, _lbfgs().init(theta)
 
     def direction(self, memory: Any, space: Space, point: Point, first: Flag) -> tuple[Theta, Any]:
-        xp, metric = namespace(point.theta), self.metric(space, point)
+        xp, metric = namespace(point.theta), self.metric(space, point).matrix
         unit = units(space, point.theta, metric)
         lower = xp.cholesky(positive(scaled(metric, unit, space.free)))
         inverse_root = (unit * space.free)[:, None] * xp.forward(lower, xp.eye(len(unit), dtype=unit.dtype)).T

@@ -95,7 +95,10 @@ def _secant(metric: ThetaMatrix, move: Theta, change: Theta) -> ThetaMatrix:
 
 
 def _bounded(space: Space, theta: Theta, metric: ThetaMatrix, correction: ThetaMatrix) -> ThetaMatrix:
-    """The correction, cut to within a factor of the metric. A runaway one would make any step look like the last."""
+    """The correction, cut so that the curvature stays between a thousandth of the metric's and four times it.
+
+    A runaway rise would make any step look like the last. A great fall is needed along a nearly flat ridge.
+    """
     xp, unit = namespace(theta), units(space, theta, metric)
     lower = xp.cholesky(positive(scaled(metric, unit, space.free)))
     relative = xp.where(space.free[:, None] & space.free, correction * unit * unit[:, None], 0)
@@ -103,13 +106,13 @@ def _bounded(space: Space, theta: Theta, metric: ThetaMatrix, correction: ThetaM
 
     def clipped(matrix: ThetaMatrix) -> ThetaMatrix:
         values, vectors = xp.eigh(matrix)
-        return (vectors * xp.clip(values, -0.9, 3)) @ vectors.T
+        return (vectors * xp.clip(values, -0.999, 3)) @ vectors.T
 
     back = lower / unit[:, None]
     return back @ xp.seldom((relative**2).sum() > 0.9**2, clipped, relative) @ back.T
 
 
-def _correction(space: Space, state: State, point: Point, metric: ThetaMatrix) -> ThetaMatrix:
+def _correction(space: Space, state: State, point: Point, metric: ThetaMatrix, wanted: Flag | bool) -> ThetaMatrix:
     """Over a step of under one standard error, the gradient's change tells the curvature better than the model."""
 
     def updated() -> ThetaMatrix:
@@ -117,7 +120,7 @@ def _correction(space: Space, state: State, point: Point, metric: ThetaMatrix) -
         return _bounded(space, point.theta, metric, state.correction + _secant(metric + state.correction, move, change))
 
     xp = namespace(point.theta)
-    return xp.when(state.step.decrement < 0.5, updated, xp.zeros(metric.shape, metric.dtype))
+    return xp.when((state.step.decrement < 0.5) & wanted, updated, xp.zeros(metric.shape, metric.dtype))
 
 
 def _own_target(space: Space, point: Point, direction: Theta, step: Step) -> Theta:
@@ -151,8 +154,8 @@ def _has_converged(space: Space, settings: Settings, before: Step, point: Point,
 
 
 def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State, point: Point, noise: Scalar) -> State:
-    xp, metric = namespace(point.theta), algorithm.metric(space, point)
-    correction = _correction(space, state, point, metric) if algorithm.secant else state.correction
+    xp, (metric, approximate) = namespace(point.theta), algorithm.metric(space, point)
+    correction = _correction(space, state, point, metric, approximate)
     step = best_step(space, point.theta, point.gradient, metric + correction)
     direction, memory = algorithm.direction(state.memory, space, point, state.iteration < 0)
     target = step.target if direction is None else _own_target(space, point, direction, step)
