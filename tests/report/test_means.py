@@ -70,6 +70,12 @@ def test_type_2_takes_no_notice_of_what_is_nested():
     assert "region" not in fitted("y ~ region + site").anova(2).index
 
 
+@pytest.mark.parametrize("fixed", ["0", "1"])
+def test_the_overall_mean_of_a_model_with_no_terms(fixed):
+    fit = fitted(f"y ~ {fixed}")
+    close(fit.means()["estimate"], [fit.fixed["estimate"].sum()], 1e-12)
+
+
 def test_at_sets_the_offset():
     fit = fitted("y ~ a + offset(log(size))")
     close(fit.means("a", at={"size": 1})["estimate"].iloc[0], fit.fixed["estimate"].iloc[0], 1e-12)

@@ -1,10 +1,13 @@
 """The standard errors of predictions, against Goldberger's formula in dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import vcjax
+from vcjax.inference.links import links
 from vcjax.likelihood import prediction
 
 RNG = np.random.default_rng(5)
@@ -121,6 +124,23 @@ def test_terms_left_out_and_missing_values(sleep):
     pd.testing.assert_frame_equal(sleep.predict(days, random=False, interval="prediction"), stranger)
     with pytest.raises(vcjax.OptionError, match="'confidence' or 'prediction'"):
         sleep.predict(interval="tolerance")
+
+
+@pytest.mark.parametrize(
+    ("left", "forward"),
+    [
+        ("I(log10(y))", np.log10),
+        ("log(y, 3)", lambda y: np.log(y) / np.log(3)),
+        ("sqrt(y - 1)", lambda y: (y - 1) ** 0.5),
+    ],
+)
+def test_links_undo_the_left_side(sleep, left, forward):
+    state = replace(sleep.state, design=replace(sleep.design, formula=f"{left} ~ x"))
+    (link,), y = links(state, "response"), np.array([2.0, 7.0])
+    np.testing.assert_allclose(link.inverse(forward(y)), y)
+    np.testing.assert_allclose(link.derivative(forward(y)), 1e-7 / (forward(y + 1e-7) - forward(y)), rtol=1e-6)
+    with pytest.raises(vcjax.OptionError, match="cannot undo"):
+        links(replace(state, design=replace(sleep.design, formula=f"1 / {left} ~ x")), "response")
 
 
 def test_the_scale_of_the_response():

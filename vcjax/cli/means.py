@@ -68,7 +68,8 @@ def tables(fit: "Fit", flags: dict[str, Any]) -> "dict[str, Table]":
     out = {"means": Table(f"Marginal {what} ({share} limits)", _named_apart(found))}
     if flags["pairs"] or flags["control"] is not None:
         found = fit.pairs(**options, adjust=flags["adjust"], control=flags["control"])
-        out["pairs"] = Table(f"Comparisons of {what} ({share} limits)", _named_apart(found))
+        limits = f" ({share} limits)" * bool(found["lower"].notna().any())
+        out["pairs"] = Table(f"Comparisons of {what}{limits}", _named_apart(found))
     return out
 
 

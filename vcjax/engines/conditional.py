@@ -70,7 +70,8 @@ def _(engine: Dense, data: Any, cov: Covariances, factor: Any, sides: Sides) -> 
         product(G, b if term.kernel is None else jnp.tensordot(term.kernel, b, 1))
         for (term, G), b in zip(terms, sides, strict=True)
     ]
-    solved = lapack.cho_solve(factor.lower, sum(term.spread(b) for (term, _), b in zip(terms, prior, strict=True)))
+    in_rows: Any = sum(term.spread(b) for (term, _), b in zip(terms, prior, strict=True))
+    solved = lapack.cho_solve(factor.lower, in_rows)
     return tuple(b - term.effects(G, solved) for (term, G), b in zip(terms, prior, strict=True))
 
 

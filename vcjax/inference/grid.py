@@ -58,7 +58,9 @@ def _name(given: Any, known: Collection[str], design: Design) -> str:
     if (name := given if given in known or variable is None else column_behind(variable.node)) in known:
         return str(name)
     hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(given, list(known), 1))
-    if given in design.recipe.columns:
+    if variable is not None:
+        hint = " Name the column that it is made from, and choose its values with at."
+    elif given in design.recipe.columns:
         hint = " It is in a random term only, whose effects are in fit.blups."
     listed = labels.some(known, 20) if known else "none"
     raise OptionError(f"{given!r} is not a factor or covariate of the fixed part, which has {listed}.{hint}")
@@ -157,7 +159,7 @@ def _evaluate(design: Design, table: dict[str, Any], slope: str | None, step: fl
 def _averages(design: Design, axes: Axes, means: Cells, count: int, slope: str | None, offset: bool) -> np.ndarray:
     """A row for each mean: the average of each fixed column, and of the `offset` if that is wanted."""
     layout = design.recipe.fixed
-    reads = [set()] * layout.intercept + term_columns(layout)
+    reads: list[set[str]] = [set()] * layout.intercept + term_columns(layout)
     reads.append(set(offset_columns(design) if offset else ()))
     term_of = np.repeat(np.arange(len(reads)), [1] * layout.intercept + layout.widths() + [1])
     memory.require(40.0 * count * len(term_of) * len(design.responses), f"The grid of {count:,} means", _REMEDY)

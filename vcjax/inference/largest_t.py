@@ -22,18 +22,20 @@ _W = np.r_[np.arange(0, _FAR, 0.001), np.arange(_FAR, 40, 0.005)]
 
 
 class LargestT(NamedTuple):
-    count: int  # of comparisons
+    comparisons: int
     log_tail: np.ndarray  # log T at `_W`
 
     def probability(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         """P(max |t| > t), by the trapezoid rule in log s, which converges geometrically for so smooth a function."""
         t, df = np.minimum(np.abs(t), 1e150), np.clip(df, 0.1, _NORMAL_DF)
-        # T lies between one comparison's tail and `count` times it. With the former, the integrand has the shape of
+        # T lies between one comparison's tail and the sum of them all. With the former, the integrand has the shape of
         # the density of log s, moved to `centre`. The limits are where that shape has fallen by e^−depth.
-        centre, depth = -np.log1p(t**2 / df) / 2, 20 + np.log(self.count)
+        centre, depth = -np.log1p(t**2 / df) / 2, 20 + np.log(self.comparisons)
         high = np.minimum(np.sqrt(depth / df), np.log(2 + 4 * depth / df) / 2)
         low = -np.sqrt(depth / df) - depth / df
-        step = 0.7 / np.sqrt(2 * df + (2 + np.log(self.count)) ** 2)  # T falls the more steeply, the larger the family
+        step = 0.7 / np.sqrt(
+            2 * df + (2 + np.log(self.comparisons)) ** 2
+        )  # T falls the more steeply, the larger the family
         needed, out = 16 * np.ceil((high - low) / step / 16), np.full(len(t), np.nan)
         for nodes in np.unique(needed[~np.isnan(needed + t)]).astype(int):
             alike = np.flatnonzero((needed == nodes) & ~np.isnan(t))
@@ -60,7 +62,7 @@ class LargestT(NamedTuple):
         def miss(log_t: np.ndarray) -> np.ndarray:
             return np.log(self.probability(np.exp(log_t), df) / (1 - level))
 
-        low, high = (np.log(-special.stdtrit(df, (1 - level) / (2 * count))) for count in (1, self.count + 1))
+        low, high = (np.log(-special.stdtrit(df, (1 - level) / (2 * count))) for count in (1, self.comparisons + 1))
         at_low, at_high = miss(low), miss(high)
         for _ in range(100):  # Illinois's variant: the root stays between the ends, and a stale end counts for half
             if not (np.abs(at_high) > 1e-9).any():

@@ -24,6 +24,8 @@ class Link(NamedTuple):
 
     def back(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A table's `estimate`, `se`, `lower` and `upper` on the response's scale; `se` by the delta method."""
+        if self is IDENTITY:
+            return columns
         with np.errstate(over="ignore"):
             ends = self.inverse(columns["lower"]), self.inverse(columns["upper"])
             se = np.abs(self.derivative(columns["estimate"])) * columns["se"]
@@ -49,7 +51,9 @@ def _constant(node: Node) -> float | None:
 def _undoing(response: Node) -> Link | None:
     """For y, and for a logarithm or square root of y or of y + c. Anything else inside counts as the response."""
     response = response.unwrapped()
-    if response.kind != "call" or response.is_call("I"):
+    if response.is_call("I"):
+        return _undoing(response.args[0])
+    if response.kind == "name":
         return IDENTITY
     if not response.is_call("sqrt", *_BASES) or response.marks[0] not in ("", "x"):
         return None
@@ -80,6 +84,8 @@ def links(fit: Fitted, scale: str) -> list[Link]:
 
 def by_trait(found: list[Link], trait: np.ndarray) -> Link:
     """One link for a column of values, whose rows belong to these traits."""
+    if all(link is found[0] for link in found):
+        return found[0]
 
     def each(functions: list[Function]) -> Function:
         return lambda eta: np.select([trait == t for t in range(len(found))], [own(eta) for own in functions])

@@ -46,7 +46,7 @@ def in_fitted_rows(fit: Fitted) -> NewResiduals:
 
 def _weights(fit: Fitted, table: Table) -> tuple[np.ndarray, tuple[str, ...]]:
     """Of each new record, and a note if they had to be assumed."""
-    name = fit.design.observed and fit.design.observed.weights
+    name = None if fit.design.observed is None else fit.design.observed.weights
     if name is None or table.find(name) is None:
         note = "The new rows have no column of the fit's weights, so each is taken to have a weight of 1."
         return np.ones(len(table)), () if fit.design.weights is None else (note,)

@@ -48,7 +48,9 @@ def _columns(theta: Theta, prepared: Prepared, factor: Any, chosen: Array) -> Co
     return join(conditional.times(engine, data, arrays.covariances(theta), factor, sides))
 
 
-_prepare, _factored, _solved = (Program(function, lean=True) for function in (prepare, _factor, _columns))
+_prepare = Program(prepare, lean=True)
+_factored = Program(_factor, lean=True)
+_solved = Program(_columns, lean=True)
 
 
 def _look_up(keys: np.ndarray, known: Any, starts: np.ndarray) -> np.ndarray:

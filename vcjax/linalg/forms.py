@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vcjax.linalg.schedule import ranges
 
-_AT_ONCE = 500_000  # numbers in a working array
+_AT_ONCE = 200_000  # numbers in a working array
 
 Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]  # C[i, j], for i ≥ j
 

@@ -232,7 +232,7 @@ def _profiles(fit: Fitted) -> _Part:
 
 
 def _means(fit: Fitted, kind: str, options: dict[str, Any]) -> _Part:
-    defaults = {"of": None, "by": None, "at": None, "slope": None, "level": 0.95, "scale": "link"}
+    defaults: dict[str, Any] = {"of": None, "by": None, "at": None, "slope": None, "level": 0.95, "scale": "link"}
     defaults |= {"letters": False, "adjust": "tukey"}
     if unknown := [name for name in options if name not in defaults]:
         raise OptionError(f"A plot of means has no option {unknown[0]!r}. It has {', '.join(defaults)}.")

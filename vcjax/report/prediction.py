@@ -148,7 +148,7 @@ def variances(fit: Fitted) -> tuple[list[np.ndarray], np.ndarray]:
     return terms, residual
 
 
-def _prior_variance(fit: Fitted, i: int, own: np.ndarray) -> np.ndarray:
+def prior_variance(fit: Fitted, i: int, own: np.ndarray) -> np.ndarray:
     """Var(u) of term i, as (levels, k). `own` is the diagonal of its G."""
     term = fit.design.terms[i]
     related = term.relationship
@@ -184,6 +184,6 @@ def blups(fit: Fitted) -> dict[str, pd.DataFrame]:
     diagonals, _ = variances(fit)
     out: dict[str, pd.DataFrame] = {}
     for i, term in enumerate(fit.design.terms):
-        table = _blup_table(term, effects[i], errors[i], _prior_variance(fit, i, diagonals[i]))
+        table = _blup_table(term, effects[i], errors[i], prior_variance(fit, i, diagonals[i]))
         out[term.name] = pd.concat([out[term.name], table]) if term.name in out else table
     return out

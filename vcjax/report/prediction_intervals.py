@@ -29,7 +29,8 @@ def _loadings(index: np.ndarray, values: np.ndarray, levels: int) -> sparse.csr_
     rows, parts, k = values.shape
     columns = np.maximum(index, 0)[:, :, None] * k + np.arange(k, dtype=np.int32)
     entries = (values * (index >= 0)[:, :, None]).ravel()
-    Z = sparse.csr_array((entries, columns.ravel(), np.arange(rows + 1) * parts * k), (rows, levels * k))
+    starts = np.arange(0, len(entries) + 1, parts * k, dtype=np.int32 if len(entries) < 2**31 else np.int64)
+    Z = sparse.csr_array((entries, columns.ravel(), starts), (rows, levels * k))
     Z.eliminate_zeros()
     return Z
 
@@ -37,13 +38,13 @@ def _loadings(index: np.ndarray, values: np.ndarray, levels: int) -> sparse.csr_
 def _new_level_covariance(fit: Fitted, i: int) -> np.ndarray:
     """Of the effects of a level that is unrelated to the fitted ones. In a kernel it is of the average variance."""
     structure, span = list(spans(fit.structures))[i]
-    related = fit.design.terms[i].relationship
+    related, G = fit.design.terms[i].relationship, on_host(structure, "matrix", fit.theta[span])
     typical = 1.0  # as of a founder that is not inbred
     if isinstance(related, DenseRelationship):
         typical = related.matrix.diagonal().mean()
-    elif isinstance(related, SparseRelationship) and related.parents is None and related.diagonal is not None:
-        typical = related.diagonal.mean()
-    return typical * on_host(structure, "matrix", fit.theta[span])
+    elif isinstance(related, SparseRelationship) and related.parents is None and G.trace() > 0:
+        typical = prediction.prior_variance(fit, i, G.diagonal()).sum(axis=1).mean() / G.trace()
+    return typical * G
 
 
 def _from_new_levels(fit: Fitted, rows: Rows) -> np.ndarray:
