@@ -95,10 +95,7 @@ def _secant(metric: ThetaMatrix, move: Theta, change: Theta) -> ThetaMatrix:
 
 
 def _bounded(space: Space, theta: Theta, metric: ThetaMatrix, correction: ThetaMatrix) -> ThetaMatrix:
-    """The correction, cut so that the curvature stays between a thousandth of the metric's and four times it.
-
-    A runaway rise would make any step look like the last. A great fall is needed along a nearly flat ridge.
-    """
+    """The correction, cut to within a factor of the metric. A runaway one would make any step look like the last."""
     xp, unit = namespace(theta), units(space, theta, metric)
     lower = xp.cholesky(positive(scaled(metric, unit, space.free)))
     relative = xp.where(space.free[:, None] & space.free, correction * unit * unit[:, None], 0)
@@ -106,7 +103,7 @@ def _bounded(space: Space, theta: Theta, metric: ThetaMatrix, correction: ThetaM
 
     def clipped(matrix: ThetaMatrix) -> ThetaMatrix:
         values, vectors = xp.eigh(matrix)
-        return (vectors * xp.clip(values, -0.999, 3)) @ vectors.T
+        return (vectors * xp.clip(values, -0.9, 3)) @ vectors.T
 
     back = lower / unit[:, None]
     return back @ xp.seldom((relative**2).sum() > 0.9**2, clipped, relative) @ back.T
