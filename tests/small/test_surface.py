@@ -152,3 +152,17 @@ def test_the_threads_of_blas_are_left_as_they_were():
         before = threadpool_info()
         vcjax.fit(SLEEP, vcjax.sample_data("sleepstudy")).summary()
         assert threadpool_info() == before
+
+
+@pytest.mark.parametrize(("ratio", "programs"), [(1e4, "shared"), (1e6, "own")])
+def test_a_variance_far_above_the_residual(ratio, programs):
+    """Balanced and crossed, so the answers are those of the mean squares. Too high a ratio takes the general path."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(20, 1)) + np.sqrt(ratio) * rng.normal(size=(1, 6)) + rng.normal(size=(20, 6))
+    a, b = np.indices(y.shape).reshape(2, -1)
+    fit = vcjax.fit("y ~ 1 + (1 | a) + (1 | b)", {"y": y.ravel(), "a": a, "b": b})
+    error = np.sum((y - y.mean(axis=0) - y.mean(axis=1)[:, None] + y.mean()) ** 2) / 95
+    squares = np.array([6 * y.mean(axis=1).var(ddof=1), 20 * y.mean(axis=0).var(ddof=1), -error])
+    assert fit.details["choices"]["programs"] == programs
+    assert_allclose(fit.theta, [(squares[0] - error) / 6, (squares[1] - error) / 20, error], rtol=1e-7)
+    assert fit.fixed.df.item() == pytest.approx(squares.sum() ** 2 / np.sum(squares**2 / [19, 5, 95]), rel=1e-5)

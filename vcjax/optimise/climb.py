@@ -14,6 +14,7 @@ from vcjax.linalg.namespace import namespace
 from vcjax.linalg.tools import pytree, static
 from vcjax.linalg.types import Count, Flag, Scalar, Theta, ThetaMatrix
 from vcjax.optimise.algorithms import Algorithm, Point
+from vcjax.optimise.face import find_face
 from vcjax.optimise.space import Space, combination
 from vcjax.optimise.subproblem import Step, best_step, centred, positive, scaled, units
 from vcjax.status import Status
@@ -35,6 +36,7 @@ class State(NamedTuple):
     target: Theta  # where the algorithm wants to go
     length: Scalar  # the share of the way there that the trial point lies at
     correction: ThetaMatrix  # secant correction of the metric
+    boost: Scalar  # by which the boundary's curvature was discounted: see `_boosted`
     memory: Any  # the algorithm's own
     iteration: Count  # steps taken; −1 before the first evaluation
     rejections: Count  # in a row
@@ -65,7 +67,9 @@ def begin(theta: Theta, fallback: Theta, algorithm: Algorithm, noisy: bool) -> S
     infinite, one = xp.array(np.inf, theta.dtype), xp.array(1, theta.dtype)
     point = Point(fallback, infinite, vector, vector, vector, matrix, matrix, matrix if noisy else None)
     step = Step(theta, infinite, xp.array(False), xp.array(False))
-    return State(point, step, theta, one, matrix, algorithm.init(theta), xp.int32(-1), xp.int32(0), xp.int32(RUNNING))
+    return State(
+        point, step, theta, one, matrix, one, algorithm.init(theta), xp.int32(-1), xp.int32(0), xp.int32(RUNNING)
+    )
 
 
 def _flatness(space: Space, theta: Theta, reference: Theta) -> Scalar | float:
@@ -120,6 +124,27 @@ def _correction(space: Space, state: State, point: Point, metric: ThetaMatrix, w
     return xp.when((state.step.decrement < 0.5) & wanted, updated, xp.zeros(metric.shape, metric.dtype))
 
 
+def _boosted(space: Space, state: State, point: Point, metric: ThetaMatrix) -> tuple[Theta, Scalar]:
+    """The gradient for the next step, with its push against the boundary divided by a factor; and that factor.
+
+    Singular matrices form a curved surface, and the push makes a step along it pay for that curvature. Where the
+    likelihood bends the other way and nearly cancels it, a convex model cannot follow, and takes hundreds of tiny
+    steps. So a climb that lingers there halves the push at each step, until one fails. The maximum stays the same.
+    """
+    if space.cone is None:
+        return point.gradient, state.boost
+    xp = namespace(point.theta)
+    lingers = (state.iteration >= 10) & state.step.constrained & (state.step.decrement < 0.1) & (state.length == 1)
+    boost = xp.where(lingers, xp.minimum(2 * state.boost, 1e3), 1)
+
+    def weakened(gradient: Theta) -> Theta:
+        face = find_face(space, point.theta, metric)
+        along = face.tangent @ (gradient * face.unit) / face.unit
+        return along + (gradient - along) / boost
+
+    return xp.seldom(lingers, weakened, point.gradient), boost
+
+
 def _own_target(space: Space, point: Point, direction: Theta, step: Step) -> Theta:
     """The algorithm's own step, halved up to three times to stay inside, if it is usable; else the quadratic model's.
 
@@ -153,7 +178,8 @@ def _has_converged(space: Space, settings: Settings, before: Step, point: Point,
 def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State, point: Point, noise: Scalar) -> State:
     xp, (metric, approximate) = namespace(point.theta), algorithm.metric(space, point)
     correction = _correction(space, state, point, metric, approximate)
-    step = best_step(space, point.theta, point.gradient, metric + correction)
+    gradient, boost = _boosted(space, state, point, metric + correction)
+    step = best_step(space, point.theta, gradient, metric + correction)
     direction, memory = algorithm.direction(state.memory, space, point, state.iteration < 0)
     target = step.target if direction is None else _own_target(space, point, direction, step)
     if space.pins.flat is not None:
@@ -173,7 +199,8 @@ def _accept(algorithm: Algorithm, space: Space, settings: Settings, state: State
         RUNNING,
     )
     whole = xp.array(1, target.dtype)
-    return State(point, step, target, whole, correction, memory, state.iteration + 1, xp.int32(0), xp.int32(status))
+    counts = state.iteration + 1, xp.int32(0), xp.int32(status)
+    return State(point, step, target, whole, correction, boost, memory, *counts)
 
 
 def _reject(state: State, change: Scalar, slope: Scalar, noise: Scalar) -> State:
@@ -193,7 +220,7 @@ def _reject(state: State, change: Scalar, slope: Scalar, noise: Scalar) -> State
         [RUNNING, Status.NOT_FINITE, Status.CONVERGED, Status.STALLED],
         RUNNING,
     )
-    length = xp.where(first, 0, state.length * shrink)
+    length = xp.where(first | (state.boost > 1), 0, state.length * shrink)  # a boosted step is taken again, plainly
     return state._replace(length=length, rejections=state.rejections + 1, status=xp.int32(status))
 
 

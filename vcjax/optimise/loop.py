@@ -50,7 +50,7 @@ def _next_climb(algorithm: Algorithm, space: Space, table: restarts.Restarts, se
     best = xp.when(gained, lambda: now, search.best)
     gains, point = search.gains + gained, best.state.point
     left = restarts.worth_trying(table, space, point) & (gained | (xp.arange(len(table.kind)) > search.restart))
-    at_maximum = (best.state.status == Status.CONVERGED) | (best.state.status == Status.ZERO_RESIDUAL)
+    at_maximum = best.state.status == Status.CONVERGED
     restart = xp.int32(left.argmax())
 
     def begin() -> Climb:

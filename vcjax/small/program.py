@@ -111,9 +111,16 @@ def _tiles_times(tiles: Tiles, x: Rows) -> Rows:
 
 def _solve(V: Covariance, data: Data, factor: _Factor, y: Rows, c: Columns | float) -> tuple[Rows, Columns]:
     """The x and a = [β, u] with Vx + Xβ = y and Xᵀx = c. For c = 0, x is Py."""
-    totals = jnp.tensordot(_tiles_times(factor.tiles[0], y), data.B, 2)
-    a = factor.inverse @ (V.G @ totals + data.fixed * (totals - c))
-    return _tiles_times(factor.tiles[0], y - data.B @ a), a
+
+    def refine(_: Array, now: tuple[Rows, Columns]) -> tuple[Rows, Columns]:
+        x, a = now
+        totals = jnp.tensordot(x, data.B, 2)
+        a += factor.inverse @ (V.G @ totals + data.fixed * (totals - c) - jnp.where(data.fixed > 0, 0, a))
+        return _tiles_times(factor.tiles[0], y - data.B @ a), a
+
+    # The first pass solves the equations. The second restores the digits that an explicit inverse loses where a
+    # variance is far above the residual's.
+    return lax.fori_loop(0, 2, refine, (_tiles_times(factor.tiles[0], y), jnp.zeros_like(data.fixed)))
 
 
 def _quadratic(V: Covariance, data: Data, factor: _Factor, at: Covariance) -> Scalar:

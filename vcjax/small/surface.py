@@ -29,6 +29,7 @@ from vcjax.small.sizes import Size
 from vcjax.small.split import Split, find_split
 from vcjax.small.tiles import Packing
 
+_MOST_RATIO = 3e6  # see `SmallSurface.is_accurate`
 _compiled: dict[Size, bool] = {}
 
 
@@ -117,6 +118,24 @@ class SmallSurface(Surface):
         with super().running(), one_blas_thread():
             yield
 
+    def is_accurate(self, theta: Theta) -> bool:
+        """Whether the program keeps five digits of second derivatives at θ, which is in the model's own coordinates.
+
+        Their rounding error grows with the square of a level's variance over the residual's in that level's mean.
+        Blocks of one row are spared, as they invert no matrix.
+        """
+        theta, arrays = self.working(theta), self._working
+        parts = [_linearise(s, theta[span]) for s, span in zip(arrays.structures, self._spans, strict=True)]
+        *variances, residual = (matrix.diagonal() for matrix in self._matrices(theta, parts))
+        wide = any(blocks.Z.shape[1] > 1 for blocks in self._reduced.blocks)
+        for t in range(len(variances)) if wide else self._split.border:
+            term = arrays.terms[t]
+            in_rows = np.asarray(term.values) ** 2 @ variances[t] * np.asarray(arrays.weights)[:, None]
+            size = term.kernel.diagonal().max() if isinstance(term.kernel, np.ndarray) else 1.0
+            if not size * np.bincount(term.index.ravel(), in_rows.ravel()).max() <= _MOST_RATIO * residual.min():
+                return False
+        return True
+
     def _tabulate(self, theta: Theta) -> tuple[list[_Linearised], Covariance]:
         """One table for each component, and a last one, whose weight is 1, for all that is constant."""
         parts = [_linearise(s, theta[span]) for s, span in zip(self.arrays.structures, self._spans, strict=True)]
@@ -134,9 +153,10 @@ class SmallSurface(Surface):
         control = self._weights(theta, 1, restricted, f_columns, q_columns)
         return _At(theta, parts, program.evaluate(control, tables, self._data))
 
-    def _matrices(self, at: _At) -> list[np.ndarray]:
-        pairs = zip(at.parts, self._spans, strict=True)
-        return [part.constant + combination(at.theta[span], part.slopes) for part, span in pairs]
+    def _matrices(self, theta: Theta, parts: list[_Linearised]) -> list[np.ndarray]:
+        """Each structure's, at θ."""
+        pairs = zip(parts, self._spans, strict=True)
+        return [part.constant + combination(theta[span], part.slopes) for part, span in pairs]
 
     def _curvature(self, at: _At, hessians: Float[np.ndarray, "2 components components"], kind: str) -> ThetaMatrix:
         """Twice the observed or the expected information. The former includes the structures' own curvature."""
@@ -167,7 +187,7 @@ class SmallSurface(Surface):
         (f, q), (f_gradient, q_gradient), hessians = self._read(at)
         average = hessians[1] / 2
         own = average if information == "average" else self._curvature(at, hessians, information)
-        deviance = f + q + self._constant
+        deviance = f + (q if q >= 0 else np.float64(np.nan)) + self._constant  # below zero, V is singular to rounding
         return Point(theta, deviance, f_gradient + q_gradient, f_gradient, q_gradient, average, own, None), at
 
     def _covariance(self, inverse: Array) -> Phi:
@@ -177,7 +197,10 @@ class SmallSurface(Surface):
         return self._variance * (corner + corner.mT) / 2
 
     def effects(self, kept: _At) -> Effects:
-        solution, matrices = np.asarray(kept.found.solution)[: self._packing.needed.columns], self._matrices(kept)
+        solution, matrices = (
+            np.asarray(kept.found.solution)[: self._packing.needed.columns],
+            self._matrices(kept.theta, kept.parts),
+        )
         random = inner_effects(self._working, self._split, self._reduced, matrices, solution)
         for t, (span, scale, _) in zip(self._split.border, self._packing.border, strict=True):
             # Pivoting leaves specks where a variance is zero.
@@ -206,7 +229,7 @@ class SmallSurface(Surface):
     def _errors(self, theta: Theta) -> tuple[list[np.ndarray], np.ndarray]:
         """The structures' matrices, and the error covariance of β and the border's effects."""
         at, columns = self._run(theta, True, 0, 0), self._packing.needed.columns
-        matrices, prior = self._matrices(at), np.diag(np.asarray(self._data.fixed)[:columns])
+        matrices, prior = self._matrices(at.theta, at.parts), np.diag(np.asarray(self._data.fixed)[:columns])
         for t, (span, scale, related) in zip(self._split.border, self._packing.border, strict=True):
             prior[span, span] = np.kron(related, matrices[t] * scale * scale[:, None])
         errors = np.asarray(at.found.inverse)[:columns, :columns] @ prior  # the inverse of Henderson's symmetric matrix
@@ -253,6 +276,7 @@ def small_surface(arrays: Arrays, pins: Pins, restricted: bool, theta: Theta | N
         surface = SmallSurface(arrays, split, pins, restricted)
         if theta is not None or pins.mask.any():
             theta = surface.problem.coordinates.forward @ surface.problem.start if theta is None else theta
-            if not _is_allowed(arrays, np.where(pins.mask, pins.values, theta)):
+            theta = np.where(pins.mask, pins.values, theta)
+            if not (_is_allowed(arrays, theta) and surface.is_accurate(theta)):
                 return None
         return surface if surface.load() else None

@@ -121,4 +121,7 @@ def run_small(
     with surface.running():
         result = fit_surface(surface, model.names, levels, context, chosen, options, information)
     # These come of a V that is singular or nearly so, which the model's own engine may cope with.
-    return None if result.status in (Status.NOT_FINITE, Status.ZERO_RESIDUAL, Status.STALLED) else result
+    if result.status in (Status.NOT_FINITE, Status.ZERO_RESIDUAL, Status.STALLED):
+        return None
+    with surface.running():
+        return result if result.status == Status.DEGENERATE or surface.is_accurate(result.theta) else None
