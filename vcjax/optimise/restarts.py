@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.structures import Structure, Unstructured
+from vcjax.covariance.structures import Diagonal, Structure, Unstructured
 from vcjax.linalg.namespace import namespace
 from vcjax.linalg.types import Array, Count, Flag, Theta
 from vcjax.optimise.algorithms import Point
@@ -26,11 +26,11 @@ from vcjax.optimise.climb import State
 from vcjax.optimise.space import Space, layout_of
 
 _GRID = 24  # values of a correlation to try where its variance is zero
-_CLEAR = 30.0  # a term whose estimate is the root of this many standard errors from zero needs no second look
+_CLEAR = 20.0  # a term whose estimate is the root of this many standard errors from zero needs no second look
 _HOPELESS = 12.0  # a start whose deviance is this far above the best is not climbed
 _SAME = 0.3  # the squared distance, in standard errors, within which a climb is taken to lead to the known maximum
 
-ABSENT, DOMINANT, ANYWHERE, AT_ZERO = range(4)  # when a start is tried
+ABSENT, REPLACED, FAINT, DOMINANT, ANYWHERE, AT_ZERO = range(6)  # when a start is tried
 
 
 class Restarts(NamedTuple):
@@ -91,12 +91,14 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
     for i, (structure, span) in enumerate(spans(structures)):
         own, is_residual = layout.owner == i, has_residual and i == len(structures) - 1
         if thorough and len(structures) > 1 and layout.variances[span].any():
-            others_faint = np.where(sized & ~own, 0.03, 1) * np.where(sized & own, len(structures), 1)
-            if not is_residual:
-                add(ABSENT, own, best=~(own & sized))
-                add(DOMINANT, own, default=others_faint)
-            elif len(structures) > 2:
+            if is_residual and np.count_nonzero(layout.variances & ~own) > 1:
                 add(ABSENT, ~own, best=own | ~sized)
+            # Independent effects compete as separate terms do.
+            parts = layout.identity[span] > 0 if isinstance(structure, Diagonal) and structure.size <= 4 else [own]
+            for part in () if is_residual else parts:
+                add(REPLACED, part, best=~(part & sized))
+                add(FAINT, part, best=~part, default=np.where(sized, 0.15, 1) * part)
+                add(DOMINANT, part, best=~part, default=np.where(sized, 4, 1) * part)
         if thorough and isinstance(structure, Unstructured) and not is_residual:
             for signs in _correlation_signs(structure):
                 correlated = zero.copy()
@@ -119,7 +121,8 @@ def worth_trying(restarts: Restarts, space: Space, best: Point) -> Bool[Array, "
     has_parameter = (subject & layout.parameters).any(axis=1)
     doubtful = (distance < _CLEAR) & subject.any(axis=1)
     return (
-        ((kind == ABSENT) & doubtful & (distance > 0))
+        (((kind == ABSENT) | (kind == REPLACED)) & doubtful & (distance > 0))
+        | ((kind == FAINT) & doubtful & (distance == 0))
         | ((kind == DOMINANT) & doubtful)
         | ((kind == ANYWHERE) & has_parameter)
         | ((kind == AT_ZERO) & has_parameter & has_zero)
@@ -131,7 +134,9 @@ def start_at(restarts: Restarts, number: Count, space: Space, best: Theta) -> Th
     xp = namespace(best)
     of_best, of_default, of_scale, given = (xp.asarray(table, best.dtype)[number] for table in restarts[:4])
     start = of_best * best + of_default * space.interior + of_scale * space.scale + given
-    start = xp.where(space.free, start, space.pins.values)
+    # Where one term is replaced, those that it had pushed to zero get their share back.
+    revived = xp.asarray(restarts.kind == REPLACED)[number] & space.layout.variances & (best == 0) & (of_best == 1)
+    start = xp.where(space.free, start + revived * space.interior, space.pins.values)
     return xp.where(space.is_inside(start + 1e-4 * (space.interior - start)), start, space.interior)
 
 
