@@ -19,7 +19,7 @@ def assert_same(a, b):
     if hasattr(a, "to_json") and dataclasses.is_dataclass(a):
         assert a.to_json() == b.to_json()
     elif dataclasses.is_dataclass(a):
-        assert_same(vars(a), vars(b))
+        assert_same(*({name: x for name, x in vars(own).items() if name != "surface"} for own in (a, b)))  # not saved
     elif isinstance(a, pd.DataFrame):
         pd.testing.assert_frame_equal(a, b)
     elif isinstance(a, pd.Index):

@@ -49,7 +49,7 @@ def _next_climb(algorithm: Algorithm, space: Space, table: restarts.Restarts, se
     gained = (now.number == 0) | _is_higher(now.state, search.best.state)
     best = xp.when(gained, lambda: now, search.best)
     gains, point = search.gains + gained, best.state.point
-    left = restarts.worth_trying(table, space, point) & (gained | (xp.arange(len(table.kind)) > search.restart))
+    left = restarts.worth_trying(table, space, best.state) & (gained | (xp.arange(len(table.kind)) > search.restart))
     at_maximum = best.state.status == Status.CONVERGED
     restart = xp.int32(left.argmax())
 

@@ -30,7 +30,7 @@ _CLEAR = 20.0  # a term whose estimate is the root of this many standard errors 
 _HOPELESS = 12.0  # a start whose deviance is this far above the best is not climbed
 _SAME = 0.3  # the squared distance, in standard errors, within which a climb is taken to lead to the known maximum
 
-ABSENT, REPLACED, FAINT, DOMINANT, ANYWHERE, AT_ZERO = range(6)  # when a start is tried
+ABSENT, REPLACED, FAINT, DOMINANT, CORRELATED, ANYWHERE, AT_ZERO = range(7)  # kinds of start: see `worth_trying`
 
 
 class Restarts(NamedTuple):
@@ -103,7 +103,7 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
             for signs in _correlation_signs(structure):
                 correlated = zero.copy()
                 correlated[span] = np.where(layout.variances[span], 1, 0.98 * signs)
-                add(DOMINANT, own, best=~own, scale=correlated)
+                add(CORRELATED, own, best=~own, scale=correlated)
         if (count := int(layout.parameters[span].sum())) > 0:
             if thorough:
                 add_with_parameters(ANYWHERE, own, 4 * count, zero, zero + 1)
@@ -111,19 +111,21 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
     return Restarts(*map(np.array, zip(*rows, strict=True))) if rows else None
 
 
-def worth_trying(restarts: Restarts, space: Space, best: Point) -> Bool[Array, " starts"]:
+def worth_trying(restarts: Restarts, space: Space, state: State) -> Bool[Array, " starts"]:
     """Which starts might lead above this maximum."""
-    layout, subject, kind = space.layout, restarts.subject & space.free, restarts.kind
+    layout, subject, kind, best = space.layout, restarts.subject & space.free, restarts.kind, state.point
     removed = subject * ~layout.parameters * best.theta
     # The squared distance in standard errors from the estimate to that term's absence.
     distance = ((removed @ best.average) * removed).sum(axis=1) / 2
     has_zero = (restarts.subject & layout.variances & (best.theta == 0)).any(axis=1)
     has_parameter = (subject & layout.parameters).any(axis=1)
     doubtful = (distance < _CLEAR) & subject.any(axis=1)
+    is_minor = (subject & layout.variances & (best.theta < 0.5 * space.interior)).any(axis=1)
     return (
         (((kind == ABSENT) | (kind == REPLACED)) & doubtful & (distance > 0))
         | ((kind == FAINT) & doubtful & (distance == 0))
-        | ((kind == DOMINANT) & doubtful)
+        | ((kind == DOMINANT) & doubtful & is_minor)
+        | ((kind == CORRELATED) & doubtful & state.step.constrained)
         | ((kind == ANYWHERE) & has_parameter)
         | ((kind == AT_ZERO) & has_parameter & has_zero)
     )
@@ -153,4 +155,6 @@ def is_hopeless(space: Space, start: Point, best: Point) -> Flag:
 def leads_back(climb: State, best: Point) -> Flag:
     """Whether a climb that is still below the best maximum is about to reach it."""
     apart = climb.step.target - best.theta
-    return (climb.point.deviance > best.deviance) & (apart @ best.average @ apart < 2 * _SAME)
+    # Near by the information at both ends, for at a small variance that says nothing of its correlation.
+    near = (apart @ best.average @ apart < 2 * _SAME) & (apart @ climb.point.average @ apart < 2 * _SAME)
+    return near & (climb.point.deviance > best.deviance + 1e-4)
