@@ -14,6 +14,7 @@ from vcjax.covariance import structures
 from vcjax.covariance.arrays import Arrays, Precision, Term
 from vcjax.covariance.residual import Residual, group_blocks
 from vcjax.covariance.roots import MarkerRoot, PedigreeRoot
+from vcjax.covariance.structures.from_design import of_residual, of_term
 from vcjax.errors import DataError, IdentifiabilityError
 from vcjax.linalg import lapack
 from vcjax.linalg.schedule import NOWHERE
@@ -22,7 +23,7 @@ from vcjax.linalg.types import Array, RowValues, Square
 
 # Genetics, and scipy.sparse with it, is imported only for a term that has a relationship.
 if TYPE_CHECKING:
-    from vcjax.design.types import Design, RandomDesign, ResidualDesign
+    from vcjax.design.types import Design, RandomDesign
     from vcjax.genetics.types import Relationship
 
 
@@ -41,7 +42,8 @@ class RandomTerm:
             order. With a kernel they must be positions among its rows or ids.
         slopes: The (rows, k) covariates whose coefficients vary by level. By default, a column of ones.
         name: What the components are named after. By default, "term1", "term2" and so on.
-        structure: That of the k × k matrix G: "us", "diag", "cs", "toep", "ar1", or the name of your own `Structure`.
+        structure: That of the k × k matrix G: "us", "diag", "cs", "toep", "ar1", "csh", "toeph", "ar1h", or the name
+            of your own `Structure`.
         kernel: The covariance between levels: a matrix, or a `Pedigree`, `Genotypes`, `Kernel` or `SparseInverse`.
             By default the levels are independent.
 
@@ -156,36 +158,15 @@ def _related(relationship: "Relationship | None") -> tuple[Any, Precision | None
     return None, Precision(row, column, lower.data, np.asarray(relationship.logdet, np.float64), root)
 
 
-def _gaps(subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Between each subject's neighbouring times."""
-    order = np.lexsort((time, subject))
-    gaps = np.diff(time[order])
-    return gaps[(np.diff(subject[order]) == 0) & (gaps > 0)]
-
-
-def _structure(part: "RandomDesign | ResidualDesign | None") -> structures.Structure:
-    if part is None:
-        return structures.SCALAR
-    structure = structures.named(part.structure, list(part.positions))
-    if not isinstance(structure, structures.Autoregressive):
-        return structure
-    from vcjax.design.types import ResidualDesign
-
-    if isinstance(part, ResidualDesign):
-        return structure.spaced(_gaps(np.asarray(part.block), part.positions[part.column]), pooled=False)
-    time = part.positions[np.argmax(np.abs(part.values[:, 0]), axis=1)]
-    return structure.spaced(_gaps(part.index[:, 0], time), pooled=True)
-
-
 def design_structures(design: "Design") -> tuple[structures.Structure, ...]:
     """In the order of θ."""
-    return (*map(_structure, design.terms), _structure(design.residual))
+    return (*map(of_term, design.terms), of_residual(design.residual))
 
 
 def _design_term(design: "RandomDesign") -> Term:
     size = len(design.levels)
     return Term(
-        _structure(design),
+        of_term(design),
         size,
         np.asarray(size, np.float64),
         design.index,
@@ -195,7 +176,7 @@ def _design_term(design: "RandomDesign") -> Term:
 
 
 def from_design(design: "Design") -> Assembled:
-    terms, structure = tuple(map(_design_term, design.terms)), _structure(design.residual)
+    terms, structure = tuple(map(_design_term, design.terms)), of_residual(design.residual)
     names = [
         name
         for given, term in zip(design.terms, terms, strict=True)

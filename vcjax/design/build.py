@@ -54,7 +54,7 @@ def build_design(
     predictors += [node for term in parsed.random for node in term.effects.variables]
     parts = [part for term in grouped for part in term.parts]
     required = predictors + [node for part in parts for node in part.required]
-    in_residual = [*residual_term.time, *residual_term.block] if residual_term else []
+    in_residual = residual_term.variables if residual_term else []
     required += in_residual
     used = predictors + [node for part in parts for node in part.variables]
     kinds = {name: kind_of(table.column(name)) for node in used for name in node.names()}

@@ -11,14 +11,19 @@ from vcjax.design.traits import Stacking
 from vcjax.design.types import ResidualDesign
 from vcjax.errors import DataError, TooLargeError
 from vcjax.formula.residual import ResidualTerm
+from vcjax.formula.structures import HETEROGENEOUS
 from vcjax.formula.syntax import Node
 
 MAX_TIMES = 10_000
-MAX_VARIANCES = 1_000  # columns of diag and us, each of which has parameters of its own
+MAX_VARIANCES = 1_000  # columns that each have parameters of their own
 
 
 def build_residual(term: ResidualTerm | None, frame: Frame, stacking: Stacking) -> ResidualDesign | None:
     """The residual structure of these rows, or None for a single variance."""
+    if term is not None and term.axes:
+        from vcjax.design.grid import build_grid
+
+        return build_grid(term, frame, stacking)
     if stacking.count > 1:
         structure, block = ("us", stacking.record.astype(np.int32)) if term is None else ("diag", None)
         return ResidualDesign(structure, stacking.responses, np.arange(float(stacking.count)), stacking.trait, block)
@@ -27,18 +32,27 @@ def build_residual(term: ResidualTerm | None, frame: Frame, stacking: Stacking) 
 
     blocks = evaluate_grouping(term.block, frame) if term.block else None
     block = np.zeros(len(frame), np.int32) if blocks is None else blocks.codes.astype(np.int32)
-    if len(term.time) == 1 and term.structure != "diag":
-        time, positions = in_time_order(evaluate_factor(term.time[0], frame), str(term.time[0]), term.structure)
-    else:
-        time = evaluate_grouping(term.time, frame) if term.time else _order_within(block)
-        positions = np.arange(len(time.levels), dtype=float)
-    _check_size(term, len(positions))
+    time, positions = read_times(term, frame, block)
+    if len(positions) < 2 and term.structure != "diag":
+        what = f"{title(term.time)} has only one value" if term.time else f"each {title(term.block)} has only one row"
+        raise DataError(f"residual={term.text!r} has nothing to correlate: {what}.")
     if term.structure != "diag" and term.time:
         _check_repeats(term, time, block, blocks, frame)
     columns = tuple(level_labels(time.levels))
     return ResidualDesign(
         term.structure, columns, positions, time.codes.astype(np.int32), None if term.structure == "diag" else block
     )
+
+
+def read_times(term: ResidualTerm, frame: Frame, block: np.ndarray) -> tuple[Factor, np.ndarray]:
+    """Each record's time, and where the times lie."""
+    if len(term.time) == 1 and term.structure != "diag":
+        time, positions = in_time_order(evaluate_factor(term.time[0], frame), str(term.time[0]), term.structure)
+    else:
+        time = evaluate_grouping(term.time, frame) if term.time else _order_within(block)
+        positions = np.arange(len(time.levels), dtype=float)
+    _check_size(term, len(positions))
+    return time, positions
 
 
 def _order_within(block: np.ndarray) -> Factor:
@@ -49,18 +63,16 @@ def _order_within(block: np.ndarray) -> Factor:
     return Factor(order, pd.RangeIndex(1, sizes.max() + 1), "number")
 
 
-def _title(nodes: tuple[Node, ...]) -> str:
+def title(nodes: tuple[Node, ...]) -> str:
+    """Crossed variables, as a message names them."""
     return ":".join(node.title for node in nodes)
 
 
 def _check_size(term: ResidualTerm, k: int) -> None:
-    limit = MAX_VARIANCES if term.structure in ("us", "diag") else MAX_TIMES
+    limit = MAX_VARIANCES if term.structure in ("us", "diag", *HETEROGENEOUS) else MAX_TIMES
     if k > limit:
-        what = f"distinct values of {_title(term.time)}" if term.time else f"rows for one {_title(term.block)}"
+        what = f"distinct values of {title(term.time)}" if term.time else f"rows for one {title(term.block)}"
         raise TooLargeError(f"residual={term.text!r} has {k:,} {what}, and the limit is {limit:,}. Use coarser values.")
-    if k < 2 and term.structure != "diag":
-        what = f"{_title(term.time)} has only one value" if term.time else f"each {_title(term.block)} has only one row"
-        raise DataError(f"residual={term.text!r} has nothing to correlate: {what}.")
 
 
 def _check_repeats(term: ResidualTerm, time: Factor, block: np.ndarray, blocks: Factor | None, frame: Frame) -> None:
@@ -68,15 +80,15 @@ def _check_repeats(term: ResidualTerm, time: Factor, block: np.ndarray, blocks: 
     if np.diff(np.sort(cells)).all():
         return
     row = int(pd.Index(cells).duplicated().argmax())
-    when = f"{_title(term.time)} = {level_labels(time.levels)[time.codes[row]]}"
+    when = f"{title(term.time)} = {level_labels(time.levels)[time.codes[row]]}"
     places = " and ".join(frame.table.place(int(at)) for at in frame.rows[cells == cells[row]][:2])
     if blocks is None:
         raise DataError(
             f"{when} occurs more than once, at {places}. residual={term.text!r} takes all rows as one series; "
-            f"name the subject with {term.structure}({_title(term.time)} | id)."
+            f"name the subject with {term.structure}({title(term.time)} | id)."
         )
     subject = level_labels(blocks.levels[[block[row]]])[0]
     raise DataError(
-        f"{_title(term.block)} {subject!r} has {when} more than once, at {places}. "
+        f"{title(term.block)} {subject!r} has {when} more than once, at {places}. "
         f"residual={term.text!r} allows one row for each subject and time."
     )

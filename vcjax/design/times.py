@@ -9,7 +9,7 @@ from vcjax.design import dates
 from vcjax.design.factors import Factor, level_labels
 from vcjax.errors import DataError
 
-_TIMELESS = ("us", "diag", "cs")  # structures to which the distance between two times means nothing
+_TIMELESS = ("us", "diag", "cs", "csh", "fa", "rr")  # structures to which the distance between two times means nothing
 
 
 def in_time_order(factor: Factor, name: str, structure: str) -> tuple[Factor, np.ndarray]:

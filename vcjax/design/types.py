@@ -5,7 +5,7 @@ gives one row per observed trait, in table order and then trait order.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,24 @@ class RandomDesign:
     """
 
     name: str  # "g", "a:b"
-    structure: str  # of the k × k covariance: "us", "diag", "cs", "ar1", "toep" or a registered name
+    structure: str  # of the k × k covariance: its name, such as "us" or "ar1"
     columns: tuple[str, ...]  # k names; ("Intercept",) for (1 | g)
     positions: np.ndarray  # (k,) where each column lies in time; 0, 1, 2, … unless the times are numbers
     index: np.ndarray  # (rows, parts) int32
     values: np.ndarray  # (rows, parts, k) float64
     levels: pd.Index  # all the labels of the relationship, where there is one
     relationship: "Relationship | None" = None
+    factors: int = 0  # the d of "fa" and "rr"
+
+
+class Axis(NamedTuple):
+    """One direction of a residual structure: a factor of a product, a coordinate, or the levels of by()."""
+
+    name: str
+    structure: str
+    columns: tuple[str, ...]
+    positions: np.ndarray
+    place: np.ndarray  # for each column of the whole structure, its place among these
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,10 @@ class ResidualDesign:
     positions: np.ndarray  # (k,)
     column: np.ndarray  # (rows,) int32
     block: np.ndarray | None  # (rows,) int32; None when all rows are independent, as in diag(f)
+    # With `axes`, the structure is "separable" or a correlation by distance, and its columns are cells of their grid.
+    axes: tuple[Axis, ...] = ()
+    by: Axis | None = None
+    smoothness: float | None = None  # Matérn's ν; infinite for the Gaussian correlation
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,9 @@ def choose(arrays: Arrays) -> str:
     n, border = len(arrays.y), arrays.n_kernel_effects
     if arrays.residual is None or is_traced([term.index for term in arrays.terms]):
         return "dense"
+    largest_block = max((rows.shape[1] for rows in arrays.residual.blocks), default=1)
+    if arrays.residual.structure.suits_dense_engine(n, largest_block):
+        return "dense"
     if not border:
         return "elimination"
     from vcjax.engines import spectral

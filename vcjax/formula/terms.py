@@ -1,12 +1,12 @@
 """A mixed-model formula split into responses, fixed terms, offsets and random terms."""
 
-import difflib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from vcjax.errors import FormulaError, TooLargeError
 from vcjax.formula.algebra import TermList, expand, summands
 from vcjax.formula.names import ColumnNames, bind_names
+from vcjax.formula.structures import BY_DISTANCE, FACTOR_ANALYTIC, HETEROGENEOUS, check_structure
 from vcjax.formula.syntax import Node, parse
 
 MAX_RANDOM_TERMS = 1_000
@@ -27,6 +27,7 @@ class RandomTerm:
     effects: TermList
     over_time: bool  # the effects are one indicator for each value of a single variable
     parts: tuple[tuple[Node, ...], ...]  # the crossed grouping variables; joint() has several parts
+    factors: int = 0  # the d of fa() and rr()
 
     @property
     def name(self) -> str:
@@ -84,15 +85,19 @@ def read_formula(text: str, columns: ColumnNames, structures: Collection[str]) -
     for node in terms.variables:
         if node in responses.values():
             raise node.error(f"{node.title} is the response, so it cannot also be a predictor.")
-    return Formula(responses, terms, tuple(dict.fromkeys(offsets)), tuple(random))
+    return Formula(responses, terms, tuple(dict.fromkeys(offsets)), _with_specific_variances(random))
 
 
-def check_structure(node: Node, structures: Collection[str]) -> None:
-    """Refuse a call that names none of these covariance structures."""
-    if node.value not in structures:
-        nearest = difflib.get_close_matches(node.value.lower(), list(structures), n=1)
-        hint = f" Did you mean {nearest[0]}?" if nearest else ""
-        raise node.error(f"Unknown covariance structure {node.value!r}.{hint} Choose from {', '.join(structures)}.")
+def _with_specific_variances(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
+    """`rr(site | line, d) + diag(0 + site | line)` is glmmTMB's way to write `fa(site | line, d)`."""
+    for i, term in enumerate(terms):
+        for j, other in enumerate(terms if term.factors and term.structure == "rr" else ()):
+            if other.structure == "diag" and (other.effects.terms, other.parts) == (term.effects.terms, term.parts):
+                if other.effects.intercept != term.effects.intercept:
+                    raise FormulaError(f"{other.text} has an intercept. For specific variances, write fa for rr.")
+                merged = [*terms[:i], replace(term, structure="fa"), *terms[i + 1 :]]
+                return _with_specific_variances(merged[:j] + merged[j + 1 :])
+    return tuple(terms)
 
 
 def groupings(node: Node) -> tuple[tuple[Node, ...], ...]:
@@ -124,23 +129,35 @@ def _flatten(node: Node) -> Iterator[tuple[bool, Node]]:
             yield added, inner if inner.kind == "call" else part
 
 
-def _bar(node: Node, structures: Collection[str]) -> tuple[str, Node, str] | None:
-    """The structure, the bar expression and the text of a random term."""
+def _bar(node: Node, structures: Collection[str]) -> tuple[str, Node, str, int] | None:
+    """The structure, the bar expression, the text and the number of factors of a random term."""
     if node.kind == "parens" and (bar := node.unwrapped()).is_chain("|", "||"):
-        return "diag" if bar.marks[0] == "||" else "us", bar, f"({bar})"
+        return "diag" if bar.marks[0] == "||" else "us", bar, f"({bar})", 0
     if node.kind != "call" or node.is_call(*_TAKE_A_CONDITION):
         return None
+    if node.is_call(*BY_DISTANCE):
+        check_structure(node, structures, in_residual=False)
     if node.args and (bar := node.args[0].unwrapped()).is_chain("|", "||"):
-        check_structure(node, structures)
+        check_structure(node, structures, in_residual=False)
+        if node.value in FACTOR_ANALYTIC and node.value not in structures:
+            return node.value, bar, str(node), _factors(node, bar)
         if len(node.args) > 1 or (bar.marks[0] == "||" and node.value != "diag"):
             raise node.error(f"Write {node.value}(effects | group), with a single bar and nothing else.")
-        return node.value, bar, str(node)
-    if node.value in structures:
+        return node.value, bar, str(node), 0
+    if node.value in (*structures, *HETEROGENEOUS, *FACTOR_ANALYTIC):
         raise node.error(f"{node.value}() needs a grouping, as in {node.value}(time | id).")
     return None
 
 
-def _random_terms(structure: str, bar: Node, text: str) -> Iterator[RandomTerm]:
+def _factors(call: Node, bar: Node) -> int:
+    given = call.args[-1]
+    is_count = given.kind == "number" and given.value.isdigit() and int(given.value) > 0
+    if call.marks not in (("", "d"), ("", "")) or not is_count or bar.marks[0] == "||":
+        raise call.error(f"Write {call.value}(site | line, d = 2), where d is the number of factors: 1, 2, 3 and so on.")
+    return int(given.value)
+
+
+def _random_terms(structure: str, bar: Node, text: str, factors: int) -> Iterator[RandomTerm]:
     if len(bar.args) > 2:
         raise bar.args[2].error("A random term has only one bar.")
     left, right = bar.args
@@ -153,7 +170,7 @@ def _random_terms(structure: str, bar: Node, text: str) -> Iterator[RandomTerm]:
     if over_time:
         effects = replace(effects, intercept=False)
     for grouping in groupings(right):
-        yield RandomTerm(text, structure, effects, over_time, _parts(grouping))
+        yield RandomTerm(text, structure, effects, over_time, _parts(grouping), factors)
 
 
 def _parts(grouping: tuple[Node, ...]) -> tuple[tuple[Node, ...], ...]:

@@ -66,8 +66,8 @@ class Face(NamedTuple):
 
 
 def vanished(space: Space, theta: Theta) -> ThetaMask:
-    """For each component, whether its structure has variances and they are all zero."""
-    variances = space.layout.together & space.layout.variances
+    """For each component, whether its structure has variances or loadings, and they are all zero."""
+    variances = space.layout.together & (space.layout.variances | space.layout.loadings)
     return variances.any(axis=1) & (~variances | (theta == 0)).all(axis=1)
 
 
@@ -103,9 +103,11 @@ def find_face(space: Space, theta: Theta, metric: ThetaMatrix) -> Face:
 def on_boundary(space: Space, theta: Theta, nullity: Float[Array, " structures"]) -> ThetaMask:
     """The components to flag: those at a bound, and the covariances of a zero variance or of a singular block."""
     layout, flags = space.layout, []
-    zero, covariances = (theta == 0) & layout.variances, ~layout.variances & ~layout.parameters
+    zero, covariances = (theta == 0) & layout.variances, ~layout.variances & (layout.degree == 1)
     for i, (structure, span) in enumerate(spans(space.structures)):
         singular = (nullity[i] > (zero & space.free)[span].sum()) & covariances[span]
+        if not covariances[span].any():  # a singular matrix of correlations
+            singular = (nullity[i] > 0) & layout.parameters[span]
         if isinstance(structure, Unstructured):
             row, column = structure.cells()
             singular = singular | zero[span][row] | zero[span][column]

@@ -92,7 +92,9 @@ def maximise(
             return climb.advance(algorithm, space, settings, state, point)
         best, is_restart = search.best.state.point, search.now.number > 0
         abandoned = xp.int32(_ABANDONED)
-        hopeless = xp.when(is_restart & (state.iteration < 0), lambda: restarts.is_hopeless(space, point, best), False)
+        assert table is not None
+        may_skip = is_restart & (state.iteration < 0) & (xp.asarray(table.kind)[search.restart] != restarts.ALWAYS)
+        hopeless = xp.when(may_skip, lambda: restarts.is_hopeless(space, point, best), False)
         state = xp.when(
             xp.logical_not(hopeless),
             lambda: climb.advance(algorithm, space, settings, state, point),

@@ -5,7 +5,8 @@ The optimality conditions are local, and can mislead in two ways:
 - Where a variance is zero, a correlation that multiplies it has no effect. The conditions then hold for that value of
   the correlation, though the likelihood may rise at another. Every fit tries a grid of them.
 - A small unbalanced design can have several maxima, as when a few large groups agree and many tiny ones differ. A
-  fit that is cheap tries each term absent, each term dominant, and correlations far from the estimate.
+  fit that is cheap tries each term absent, each term dominant, and correlations far from the estimate. A structure
+  that is known for its local maxima, as the factor-analytic one is, brings starts of its own.
 
 bench/maxima.py measures how often a higher maximum is still missed.
 """
@@ -30,7 +31,7 @@ _CLEAR = 20.0  # a term whose estimate is the root of this many standard errors 
 _HOPELESS = 12.0  # a start whose deviance is this far above the best is not climbed
 _SAME = 0.3  # the squared distance, in standard errors, within which a climb is taken to lead to the known maximum
 
-ABSENT, REPLACED, FAINT, DOMINANT, CORRELATED, ANYWHERE, AT_ZERO = range(7)  # kinds of start: see `worth_trying`
+ABSENT, REPLACED, FAINT, DOMINANT, CORRELATED, ANYWHERE, AT_ZERO, ALWAYS = range(8)  # kinds of start: see `worth_trying`
 
 
 class Restarts(NamedTuple):
@@ -50,13 +51,16 @@ def _spread(count: int, dimensions: int) -> np.ndarray:
     return np.array([(rng.permutation(count) + 0.5) / count for _ in range(dimensions)]).T
 
 
-def _parameter_values(structure: Structure, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _parameter_values(structure: Structure, each: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Values for a structure's unit-free parameters, as (multiple of the default start, constant)."""
+    if (grid := structure.parameter_grid(each)) is not None:
+        yield from ((0 * values, values) for values in np.unique(grid, axis=0))
+        return
     layout = layout_of((structure,))
     lower, upper = layout.lower[layout.parameters], layout.upper[layout.parameters]
     bounded = np.isfinite(lower) & np.isfinite(upper)
     anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
-    for share in _spread(count, len(lower)):
+    for share in _spread(each * len(lower), len(lower)):
         # Between two bounds the points crowd towards the ends, as Chebyshev's do, for the likelihood varies most there.
         between = anchor + np.where(bounded, upper - lower, 0) * np.sin(np.pi * share / 2) ** 2
         # With one bound or none, the default's distance from it is multiplied by 0.01 to 100.
@@ -82,15 +86,15 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
     def add(kind: int, subject: np.ndarray, best: Array = zero, default: Array = zero, scale: Array = zero) -> None:
         rows.append([best * 1.0, default * 1.0, scale * 1.0, zero.copy(), subject, kind])
 
-    def add_with_parameters(kind: int, subject: np.ndarray, count: int, best: Array, default: Array) -> None:
+    def add_with_parameters(kind: int, subject: np.ndarray, each: int, best: Array, default: Array) -> None:
         own = subject & layout.parameters
-        for factor, constant in _parameter_values(structures[layout.owner[own][0]], count):
+        for factor, constant in _parameter_values(structures[layout.owner[own][0]], each):
             add(kind, subject, best * ~own, default * ~own)
             rows[-1][1][own], rows[-1][3][own] = factor, constant
 
     for i, (structure, span) in enumerate(spans(structures)):
         own, is_residual = layout.owner == i, has_residual and i == len(structures) - 1
-        if thorough and len(structures) > 1 and layout.variances[span].any():
+        if thorough and len(structures) > 1 and layout.variances[span].any() and not layout.loadings[span].any():
             if is_residual and np.count_nonzero(layout.variances & ~own) > 1:
                 add(ABSENT, ~own, best=own | ~sized)
             # Independent effects compete as separate terms do.
@@ -104,10 +108,14 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
                 correlated = zero.copy()
                 correlated[span] = np.where(layout.variances[span], 1, 0.98 * signs)
                 add(CORRELATED, own, best=~own, scale=correlated)
-        if (count := int(layout.parameters[span].sum())) > 0:
+        for start in structure.other_starts() if thorough else ():
+            in_sizes = zero.copy()
+            in_sizes[span] = start
+            add(ALWAYS, own, best=~own, scale=in_sizes)
+        if layout.parameters[span].any():
             if thorough:
-                add_with_parameters(ANYWHERE, own, 4 * count, zero, zero + 1)
-            add_with_parameters(AT_ZERO, own, _GRID * count, zero + 1, zero)
+                add_with_parameters(ANYWHERE, own, 4, zero, zero + 1)
+            add_with_parameters(AT_ZERO, own, _GRID, zero + 1, zero)
     return Restarts(*map(np.array, zip(*rows, strict=True))) if rows else None
 
 
@@ -128,6 +136,7 @@ def worth_trying(restarts: Restarts, space: Space, state: State) -> Bool[Array, 
         | ((kind == CORRELATED) & doubtful & state.step.constrained)
         | ((kind == ANYWHERE) & has_parameter)
         | ((kind == AT_ZERO) & has_parameter & has_zero)
+        | ((kind == ALWAYS) & subject.any(axis=1))
     )
 
 
@@ -147,7 +156,7 @@ def is_hopeless(space: Space, start: Point, best: Point) -> Flag:
 
     Multiplying by c adds df·log c to f and divides q by c. By Euler's theorem the gradients give both df and q.
     """
-    xp, sized = namespace(best.theta), start.theta * ~space.layout.parameters
+    xp, sized = namespace(best.theta), start.theta * space.layout.degree.astype(start.theta.dtype)
     df, q = sized @ start.f_gradient, -sized @ start.q_gradient
     return start.deviance - q + df + df * xp.log(q / df) > best.deviance + _HOPELESS
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.structures import Structure, Unstructured, linear_parts
+from vcjax.covariance.structures import Structure, Unstructured
 from vcjax.errors import OptionError
 from vcjax.linalg.namespace import HOST, namespace
 from vcjax.linalg.tools import pytree, static
@@ -45,7 +45,7 @@ def combination(weights: Float[Array, " n"], matrices: Float[Array, "n a b"]) ->
 
 
 def kinds_of(structures: Sequence[Structure]) -> np.ndarray:
-    """For each component: "variance", "covariance" or "parameter"."""
+    """For each component: "variance", "covariance", "parameter", or the "loading" of a factor."""
     return np.array([kind for structure in structures for kind in structure.kinds()])
 
 
@@ -64,15 +64,22 @@ class Layout:
         self.structures, kinds = structures, kinds_of(structures)
         self.lower, self.upper = bounds_of(structures)
         self.variances, self.parameters = kinds == "variance", kinds == "parameter"
+        self.loadings = kinds == "loading"
+        # Multiplying V by c multiplies each component by c to this power.
+        self.degree = np.where(self.loadings, 0.5, ~self.parameters)
         self.owner = np.repeat(np.arange(len(structures)), [structure.count for structure in structures])
         self.together = self.owner[:, None] == self.owner  # whether two components belong to one structure
         self.last = self.owner == len(structures) - 1  # the residual's components, if the model has a residual
-        self.is_box = all(structure.bounds() is not None for structure in structures)
         self.identity = np.eye(len(kinds))
 
-        self._matrices = [(i, s, span) for i, (s, span) in enumerate(spans(structures)) if s.bounds() is None]
+        self._matrices = [
+            (i, inequality, span)
+            for i, (structure, span) in enumerate(spans(structures))
+            if (inequality := structure.matrix_inequality()) is not None
+        ]
+        self.is_box = not self._matrices
         self._low, self._high = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
-        in_matrices = np.array([i for i, structure, _ in self._matrices for _ in range(structure.size)], int)
+        in_matrices = np.array([i for i, (constant, _), _ in self._matrices for _ in constant], int)
         # For each row of the cone: its structure, and whether it only restates a bound.
         self.row_owner = np.concatenate([in_matrices, self.owner[self._low], self.owner[self._high]])
         self.row_is_bound = np.arange(len(self.row_owner)) >= len(in_matrices)
@@ -82,11 +89,11 @@ class Layout:
         """With nothing pinned."""
         low, high = self._low, self._high
         limits = np.diag(np.concatenate([-self.lower[low], self.upper[high]]))
-        constant = HOST.block_diag(*(linear_parts(structure)[0] for _, structure, _ in self._matrices), limits)
+        constant = HOST.block_diag(*(own for _, (own, _), _ in self._matrices), limits)
         slopes, start = np.zeros((len(self.owner), *constant.shape)), 0
-        for _, structure, span in self._matrices:
-            rows = slice(start, start := start + structure.size)
-            slopes[span, rows, rows] = linear_parts(structure)[1]
+        for _, (own, own_slopes), span in self._matrices:
+            rows = slice(start, start := start + len(own))
+            slopes[span, rows, rows] = own_slopes
         bound_rows = np.arange(start, len(constant))
         slopes[np.concatenate([low, high]), bound_rows, bound_rows] = np.repeat([1, -1], [len(low), len(high)])
         return Cone(constant, slopes)

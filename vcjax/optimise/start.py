@@ -1,6 +1,7 @@
 """The coordinates that the iteration works in, and where it starts."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term, spans
 from vcjax.covariance.roots import MarkerRoot
-from vcjax.covariance.structures import Diagonal, Structure, Unstructured, Variances, linear_parts, start_of
+from vcjax.covariance.structures import Unstructured, linear_parts, start_of
 from vcjax.likelihood.scalars import Prepared
 from vcjax.linalg import dense, lapack
 from vcjax.linalg.namespace import Namespace, namespace
@@ -87,21 +88,25 @@ def _prior_variance(xp: Namespace, term: Term, weights: Rows) -> Scalar | float:
     return 1.0
 
 
-def _scale(structure: Structure, variances: Variances) -> Theta:
-    """The typical size of each component of a structure with these variances."""
-    xp = namespace(variances)
-    if isinstance(structure, Unstructured):
-        row, column = structure.cells()
-        return xp.sqrt(variances[row] * variances[column])
-    if isinstance(structure, Diagonal):
-        return variances
-    return xp.where(layout_of((structure,)).parameters, 1, variances.mean())
+def _moment_correlations(xp: Namespace, term: Term, weights: Rows, rest: Rows) -> Float[Array, "k k"]:
+    """Between a term's effects, each estimated on its own by least squares, over the levels that have both."""
+    z, level = term.values.reshape(-1, term.structure.size), term.index.ravel()
+    weights, rest = (xp.repeat(x, term.index.shape[1]) for x in (weights, rest))
+    totals, loads = (
+        xp.stack([xp.sum_at(term.size, level, column) for column in columns.T], axis=1)
+        for columns in ((weights * rest)[:, None] * z, weights[:, None] * z**2)
+    )
+    effects = totals / xp.where(loads > 0, loads, 1)
+    squares = (effects**2).T @ (loads > 0).astype(z.dtype)
+    sizes = xp.sqrt(squares * squares.T)
+    return xp.where(sizes > 0, effects.T @ effects / xp.where(sizes > 0, sizes, 1), np.eye(len(sizes)))
 
 
-def _shares(xp: Namespace, arrays: Arrays, squares: Rows) -> tuple[Theta, Theta]:
+def _shares(xp: Namespace, arrays: Arrays, rest: Rows) -> tuple[Theta, Theta]:
     """A start that splits the least-squares residual variance equally, and the size of each component."""
     assert arrays.residual is not None
     weights, share, all_variances = arrays.weights, 1 / len(arrays.structures), []
+    squares = weights * rest**2
     overall = squares.sum() / weights.sum()
     for term in arrays.terms:
         # Each column takes the variance of y in the rows that it acts on, as traits may differ widely in theirs.
@@ -117,8 +122,13 @@ def _shares(xp: Namespace, arrays: Arrays, squares: Rows) -> tuple[Theta, Theta]
         local = xp.sum_at(k, column, squares) / xp.sum_at(k, column, present)
         overall = xp.where(local > 0, local, overall)
     all_variances.append(share * overall)
-    pairs = list(zip(arrays.structures, all_variances, strict=True))
-    return xp.concatenate([start_of(*pair) for pair in pairs]), xp.concatenate([_scale(*pair) for pair in pairs])
+    starts = [
+        term.structure.start_from_moments(variances, partial(_moment_correlations, xp, term, weights, rest))
+        for term, variances in zip(arrays.terms, all_variances, strict=False)
+    ]
+    starts.append(start_of(arrays.residual.structure, all_variances[-1]))
+    sizes = [own.component_sizes(variances) for own, variances in zip(arrays.structures, all_variances, strict=True)]
+    return xp.concatenate(starts), xp.concatenate(sizes)
 
 
 def _general(arrays: Arrays, variance: Scalar) -> tuple[Theta, Theta]:
@@ -138,11 +148,11 @@ def _general(arrays: Arrays, variance: Scalar) -> tuple[Theta, Theta]:
 
 def make_space(arrays: Arrays, rest: Rows, pins: Pins, guarded: bool) -> Space:
     """The parameter space, whose `interior` is the default start. `rest` is y less its least-squares fit."""
-    xp, squares, layout = _namespace_of(arrays, pins), arrays.weights * rest**2, layout_of(arrays.structures)
+    xp, layout = _namespace_of(arrays, pins), layout_of(arrays.structures)
     if arrays.residual is None:
-        start, scale = _general(arrays, squares.sum() / arrays.weights.sum())
+        start, scale = _general(arrays, (arrays.weights * rest**2).sum() / arrays.weights.sum())
     else:
-        start, scale = _shares(xp, arrays, squares)
+        start, scale = _shares(xp, arrays, rest)
     start, cone = xp.where(pins.mask, pins.values, start), None if layout.is_box else pinned_cone(layout, pins)
     space = Space(arrays.structures, arrays.residual is not None, guarded, pins, start, scale, cone)
     if cone is None:

@@ -1,96 +1,16 @@
-"""Covariance structures: how a few components fill a k × k matrix."""
+"""The structures of repeated measures: `diag`, `us`, `cs`, `toep` and `ar1`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any, ClassVar
+from functools import lru_cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from vcjax.errors import ModelError, OptionError
-from vcjax.linalg.namespace import HOST, namespace
+from vcjax.covariance.structures.base import Columns, Matrix, Structure, Variances
+from vcjax.linalg.namespace import namespace
 from vcjax.linalg.types import Array, Theta
-
-STRUCTURES: dict[str, type["Structure"]] = {}
-
-Matrix = Float[Array, "k k"]
-Variances = Float[Array, " k"]
-Columns = Int[Array, "..."]
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Base of the covariance structures. `class Mine(Structure, name="mine")` makes `mine(...)` usable in formulas.
-
-    A subclass gives `labels`, `matrix` and `start`. By default `matrix` must be linear in θ, and the parameter
-    space is where it is positive semi-definite. A structure that is not linear says so, and gives `bounds`. The
-    methods take and return JAX arrays; the engines, the algorithms and all derivatives follow from `matrix`.
-
-    Args:
-        positions: Where each of the k columns lies in time. vcjax fills it in from the data.
-
-    Examples:
-        Only neighbouring times covary. With `name="ma1"` it could be used as `residual="ma1(time | id)"`.
-
-        >>> import jax.numpy as jnp
-        >>> import vcjax
-        >>> class MovingAverage(vcjax.Structure):
-        ...     def labels(self, columns):
-        ...         return ["var", "lag1"]
-        ...     def matrix(self, theta):
-        ...         lags = abs(jnp.array(self.positions)[:, None] - jnp.array(self.positions))
-        ...         return theta[0] * (lags == 0) + theta[1] * (lags == 1)
-        ...     def start(self, variances):
-        ...         return jnp.array([jnp.mean(variances), 0.0])
-        >>> MovingAverage((0.0, 1.0, 2.0)).matrix(jnp.array([2.0, 0.5])).tolist()
-        [[2.0, 0.5, 0.0], [0.5, 2.0, 0.5], [0.0, 0.5, 2.0]]
-    """
-
-    positions: tuple[float, ...]  # where each of the k columns lies in time
-    linear: ClassVar[bool] = True
-
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        if name is not None:
-            if name in STRUCTURES and STRUCTURES[name].__module__ == __name__:
-                raise OptionError(f"The structure name {name!r} is built in. Choose another.")
-            STRUCTURES[name] = cls
-
-    @property
-    def size(self) -> int:
-        """k, the number of rows and columns of the matrix."""
-        return len(self.positions)
-
-    def labels(self, columns: Sequence[str]) -> list[str]:
-        """What stands in the brackets of each component's name, given the names of the k columns."""
-        raise NotImplementedError
-
-    def matrix(self, theta: Theta) -> Matrix:
-        """The k × k covariance, for this structure's own components θ."""
-        raise NotImplementedError
-
-    def start(self, variances: Variances) -> Theta:
-        """A θ strictly inside the parameter space whose matrix has roughly these k variances."""
-        raise NotImplementedError
-
-    def bounds(self) -> tuple[Sequence[float], Sequence[float]] | None:
-        """Lower and upper limits of θ, if these alone describe the parameter space."""
-        return None
-
-    def entries(self, theta: Theta, i: Columns, j: Columns) -> Float[Array, "..."]:
-        """`matrix(theta)[i, j]`. Override it where k can be too large to form the matrix."""
-        return self.matrix(theta)[i, j]
-
-    def kinds(self) -> list[str]:
-        """Each component is a "variance" or a "covariance" (both scale with y²), or a "parameter" (free of units)."""
-        return ["variance"] + ["covariance" if self.linear else "parameter"] * (self.count - 1)
-
-    @cached_property
-    def count(self) -> int:
-        """The number of components."""
-        return len(self.labels([""] * self.size))
 
 
 class Diagonal(Structure, name="diag"):
@@ -106,6 +26,9 @@ class Diagonal(Structure, name="diag"):
         return namespace(theta, i).where(i == j, theta[i], 0)
 
     def start(self, variances: Variances) -> Theta:
+        return variances
+
+    def component_sizes(self, variances: Variances) -> Theta:
         return variances
 
     def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
@@ -144,6 +67,10 @@ class Unstructured(Structure, name="us"):
 
     def start(self, variances: Variances) -> Theta:
         return _then_zeros(variances, self.count)
+
+    def component_sizes(self, variances: Variances) -> Theta:
+        row, column = self.cells()
+        return namespace(variances).sqrt(variances[row] * variances[column])
 
     def kinds(self) -> list[str]:
         return ["variance"] * self.size + ["covariance"] * (self.count - self.size)
@@ -193,8 +120,9 @@ class Autoregressive(Structure, name="ar1"):
     gap: float = 1.0  # between a subject's neighbouring times, typically, in units
     signed: bool = True  # whether the lags are whole units, and often enough one, so that ρ can be negative
     linear = False
+    works_by_entry = True
 
-    def spaced(self, gaps: np.ndarray, pooled: bool) -> "Autoregressive":
+    def for_gaps(self, gaps: np.ndarray, pooled: bool) -> "Autoregressive":
         """For these gaps within subjects. With `pooled`, the matrix is needed between all times, not just theirs."""
         all_gaps = np.diff(np.sort(self.positions))
         gaps = gaps if len(gaps) else all_gaps
@@ -245,40 +173,3 @@ class Free(Diagonal):
 
 
 SCALAR = Diagonal((0.0,))
-
-
-def named(name: str, positions: Sequence[float]) -> Structure:
-    """The structure called `name`, over columns at these positions."""
-    if name not in STRUCTURES:
-        raise OptionError(f"Unknown covariance structure {name!r}. Choose from: {', '.join(STRUCTURES)}.")
-    if len(positions) == 1:
-        if name not in ("us", "diag"):
-            raise ModelError(f"The {name} structure needs at least two times or columns, and this term has one.")
-        return SCALAR
-    if name in ("us", "diag", "cs"):  # the positions do not matter, so they should not cause a new compilation
-        positions = range(len(positions))
-    structure = STRUCTURES[name](tuple(float(position) for position in positions))
-    if not structure.linear and structure.bounds() is None:
-        raise ModelError(f"The {name} structure is not linear in its components, so it must define bounds().")
-    return structure
-
-
-def on_host(structure: Structure, method: str, values: np.ndarray) -> np.ndarray:
-    """A structure's `matrix` or `start` for NumPy's values. The built-in ones need no JAX, and so compile nothing."""
-    function = getattr(structure, method)
-    if type(structure).__module__ == __name__ and (structure.linear or method == "start"):
-        return function(values)
-    with jax.ensure_compile_time_eval(), jax.enable_x64():
-        return np.asarray(function(jnp.asarray(values)), np.float64)
-
-
-def start_of(structure: Structure, variances: Any) -> Theta:
-    """`structure.start`, for JAX's arrays or NumPy's."""
-    return on_host(structure, "start", variances) if namespace(variances) is HOST else structure.start(variances)
-
-
-@lru_cache(maxsize=256)
-def linear_parts(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """M₀ and the Mᵢ of a linear structure, whose matrix is M₀ + Σ θᵢMᵢ. For the built-in ones M₀ is zero."""
-    constant = on_host(structure, "matrix", np.zeros(structure.count))
-    return constant, np.array([on_host(structure, "matrix", unit) - constant for unit in np.eye(structure.count)])

@@ -1,0 +1,152 @@
+"""What a covariance structure is, and what the optimiser may ask of one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from vcjax.errors import OptionError
+from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.types import Array, Theta
+
+STRUCTURES: dict[str, type["Structure"]] = {}
+
+Matrix = Float[Array, "k k"]
+Variances = Float[Array, " k"]
+Columns = Int[Array, "..."]
+Inequality = tuple[Float[np.ndarray, "side side"], Float[np.ndarray, "components side side"]]
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Base of the covariance structures. `class Mine(Structure, name="mine")` makes `mine(...)` usable in formulas.
+
+    A subclass gives `labels`, `matrix` and `start`. By default `matrix` must be linear in θ, and the parameter
+    space is where it is positive semi-definite. A structure that is not linear says so, and gives `bounds`. The
+    methods take and return JAX arrays; the engines, the algorithms and all derivatives follow from `matrix`.
+
+    Args:
+        positions: Where each of the k columns lies in time. vcjax fills it in from the data.
+
+    Examples:
+        Only neighbouring times covary. With `name="ma1"` it could be used as `residual="ma1(time | id)"`.
+
+        >>> import jax.numpy as jnp
+        >>> import vcjax
+        >>> class MovingAverage(vcjax.Structure):
+        ...     def labels(self, columns):
+        ...         return ["var", "lag1"]
+        ...     def matrix(self, theta):
+        ...         lags = abs(jnp.array(self.positions)[:, None] - jnp.array(self.positions))
+        ...         return theta[0] * (lags == 0) + theta[1] * (lags == 1)
+        ...     def start(self, variances):
+        ...         return jnp.array([jnp.mean(variances), 0.0])
+        >>> MovingAverage((0.0, 1.0, 2.0)).matrix(jnp.array([2.0, 0.5])).tolist()
+        [[2.0, 0.5, 0.0], [0.5, 2.0, 0.5], [0.0, 0.5, 2.0]]
+    """
+
+    positions: tuple[float, ...]  # where each of the k columns lies in time
+    linear: ClassVar[bool] = True
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            if name in STRUCTURES and _is_built_in(STRUCTURES[name]):
+                raise OptionError(f"The structure name {name!r} is built in. Choose another.")
+            STRUCTURES[name] = cls
+
+    @property
+    def size(self) -> int:
+        """k, the number of rows and columns of the matrix."""
+        return len(self.positions)
+
+    def labels(self, columns: Sequence[str]) -> list[str]:
+        """What stands in the brackets of each component's name, given the names of the k columns."""
+        raise NotImplementedError
+
+    def matrix(self, theta: Theta) -> Matrix:
+        """The k × k covariance, for this structure's own components θ."""
+        raise NotImplementedError
+
+    def start(self, variances: Variances) -> Theta:
+        """A θ strictly inside the parameter space whose matrix has roughly these k variances."""
+        raise NotImplementedError
+
+    def bounds(self) -> tuple[Sequence[float], Sequence[float]] | None:
+        """Lower and upper limits of θ, if these alone describe the parameter space."""
+        return None
+
+    def entries(self, theta: Theta, i: Columns, j: Columns) -> Float[Array, "..."]:
+        """`matrix(theta)[i, j]`. Override it where k can be too large to form the matrix."""
+        return self.matrix(theta)[i, j]
+
+    def kinds(self) -> list[str]:
+        """Each component is a "variance" or a "covariance" (both scale with y²), or a "parameter" (free of units)."""
+        return ["variance"] + ["covariance" if self.linear else "parameter"] * (self.count - 1)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of components."""
+        return len(self.labels([""] * self.size))
+
+    # The rest is internal: the say that a built-in structure has in how it is optimised.
+
+    works_by_entry: ClassVar[bool] = False  # whether `entries` takes a θ of its own for each entry
+
+    def for_gaps(self, gaps: np.ndarray, pooled: bool) -> "Structure":
+        """Internal: the structure for these gaps between a subject's times. See `Autoregressive.for_gaps`."""
+        return self
+
+    def component_sizes(self, variances: Variances) -> Theta:
+        """Internal: the typical size of each component, where the matrix has these variances."""
+        return namespace(variances).where(np.array(self.kinds()) == "parameter", 1, variances.mean())
+
+    def matrix_inequality(self) -> Inequality | None:
+        """Internal: M₀ and the Mᵢ, where θ must keep M₀ + Σ θᵢMᵢ positive semi-definite. None if bounds are enough."""
+        return linear_parts(self) if self.bounds() is None else None
+
+    def parameter_grid(self, points: int) -> Float[np.ndarray, "points parameters"] | None:
+        """Internal: values of the "parameter" components to restart from. None spreads them between their bounds."""
+        return None
+
+    def other_starts(self) -> Float[np.ndarray, "starts components"]:
+        """Internal: values of θ, in `component_sizes`, that a cheap fit climbs from however low they begin."""
+        return np.zeros((0, self.count))
+
+    def start_from_moments(self, variances: Variances, correlations: Callable[[], Matrix]) -> Theta:
+        """Internal: `start` for a random term. `correlations()` estimates those between its effects from the data."""
+        return start_of(self, variances)
+
+    def suits_dense_engine(self, rows: int, largest_block: int) -> bool:
+        """Internal: whether a model with this residual structure is best fitted by factorising V itself."""
+        return False
+
+
+def on_host(structure: Structure, method: str, values: np.ndarray) -> np.ndarray:
+    """A structure's `matrix` or `start` for NumPy's values. Where it needs no JAX, nothing is compiled."""
+    function = getattr(structure, method)
+    is_classic = type(structure).__module__ == f"{__package__}.classic"
+    if _is_built_in(type(structure)) if method == "start" else is_classic and structure.linear:
+        return function(values)
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        return np.asarray(function(jnp.asarray(values)), np.float64)
+
+
+def start_of(structure: Structure, variances: Any) -> Theta:
+    """`structure.start`, for JAX's arrays or NumPy's."""
+    return on_host(structure, "start", variances) if namespace(variances) is HOST else structure.start(variances)
+
+
+@lru_cache(maxsize=256)
+def linear_parts(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """M₀ and the Mᵢ of a linear structure, whose matrix is M₀ + Σ θᵢMᵢ. For the built-in ones M₀ is zero."""
+    constant = on_host(structure, "matrix", np.zeros(structure.count))
+    return constant, np.array([on_host(structure, "matrix", unit) - constant for unit in np.eye(structure.count)])
