@@ -160,6 +160,10 @@ def fit(
     design = make_design(formula, data, weights, relationship, residual)
     require_response(design)
     fitted = Fit._of(fit_design(design, method, engine, seed, progress, options, Settings(seed, probes, devices), df))
+    if any(term.factors for term in design.terms):
+        from vcjax.report.covariances import add_factor_tables
+
+        add_factor_tables(fitted.state)
     if not fitted.converged:
         warnings.warn(f"The fit ended as {fitted.status}. {fitted.message}", ConvergenceWarning, stacklevel=2)
     return fitted

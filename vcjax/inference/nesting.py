@@ -14,6 +14,11 @@ from vcjax.inference.matching import refines, same_partition, spanned
 
 # The structures that each built-in one is a special case of, on the same columns.
 _WITHIN = {"diag": ("diag", "us"), "cs": ("cs", "toep", "us"), "ar1": ("ar1", "toep", "us"), "toep": ("toep", "us")}
+_WITHIN["diag"] += ("csh", "ar1h", "toeph", "fa")
+_WITHIN["cs"] += ("csh", "toeph")
+_WITHIN["ar1"] += ("ar1h", "toeph")
+_WITHIN["toep"] += ("toeph",)
+_WITHIN |= {"csh": ("csh", "toeph", "us"), "ar1h": ("ar1h", "toeph", "us"), "toeph": ("toeph", "us"), "rr": ("rr", "fa")}
 _MARKERS_AT_ONCE = 1024
 
 
@@ -72,6 +77,7 @@ def _effects(fit: Fitted) -> tuple[list[_Effect], int]:
     for term, (structure, span) in zip((*fit.design.terms, None), spans(fit.structures), strict=True):
         own = zip(fit.names[span], structure.kinds(), strict=True)
         absent = [pins.get(name) == 0 for name, kind in own if kind == "variance"]
+        absent = [False] if term is not None and term.factors else absent  # its loadings remain
         if term is None:
             zeros = sum(absent)
             continue
@@ -91,10 +97,10 @@ def _structure_within(own: list[_Effect], hosts: list[_Effect]) -> bool:
             group and spanned(e.values[:, None], np.column_stack(group)) for e, group in zip(own, groups, strict=True)
         ):
             kind, constant = own[0].term.structure, len(own) == 1 and np.ptp(own[0].values) == 0
-            if host.structure == "us" or (constant and host.structure in ("cs", "toep")):
+            if host.structure == "us" or (constant and host.structure in ("cs", "toep", "csh", "toeph", "fa", "rr")):
                 return True
             if host.columns == own[0].term.columns and host.structure in _WITHIN.get(kind, (kind,)):
-                return True
+                return own[0].term.factors <= host.factors
     independent = len(own) == 1 or own[0].term.structure == "diag"
     singles = [host for host in hosts if host.term.structure in ("us", "diag")]
     return independent and all(
@@ -103,9 +109,34 @@ def _structure_within(own: list[_Effect], hosts: list[_Effect]) -> bool:
     )
 
 
+def _grid_within(small: ResidualDesign, large: ResidualDesign) -> bool:
+    """For residuals of which one has axes. Each of the smaller's must be among the larger's."""
+    small_by, large_by = (np.zeros_like(own.column) if own.by is None else own.by.place[own.column] for own in (small, large))
+    if small.structure == "diag":
+        return refines(large_by, small.column)
+    if small.block is None or large.block is None or small.smoothness != large.smoothness:
+        return False
+    own, hosts = (
+        [(axis.structure, axis.positions[axis.place[part.column]]) for axis in part.axes]
+        or [(part.structure, part.positions[part.column])]
+        for part in (small, large)
+    )
+    for kind, times in own:
+        matches = [np.array_equal(times, others) and host in _WITHIN.get(kind, (kind,)) for host, others in hosts]
+        if not any(matches):
+            return False
+        del hosts[matches.index(True)]
+    # With no correlation along its further axes, the larger's blocks fall apart into the smaller's.
+    blocks = np.unique(np.column_stack([large.block, *(times for _, times in hosts)]), axis=0, return_inverse=True)[1]
+    further_vanish = not hosts or large.smoothness is None
+    return further_vanish and same_partition(small.block, blocks.ravel()) and refines(large_by, small_by)
+
+
 def _residual_within(small: ResidualDesign | None, large: ResidualDesign | None) -> bool:
     if small is None or large is None:
         return small is None
+    if small.axes or large.axes:
+        return _grid_within(small, large)
     if small.structure == "diag":
         return large.structure in _WITHIN["diag"] and refines(large.column, small.column)
     if small.block is None or large.block is None:

@@ -156,6 +156,12 @@ def _condition(
 def in_new_rows(fit: Fitted, table: Table) -> NewResiduals:
     """For each row of the table and each trait, in that order."""
     design, (weights, notes) = fit.design, _weights(fit, table)
+    if design.residual is not None and design.residual.axes:
+        from vcjax.inference.new_cells import locate
+
+        structure, rows, block, column = locate(fit, table)
+        weights = np.repeat(weights, len(design.responses))
+        return _condition(fit, _matrix(fit, structure), rows, block, column, weights)._replace(notes=notes)
     if design.residual is None or len(design.responses) > 1:  # a new record is independent of the fitted ones
         return NewResiduals(np.outer(1 / weights, _matrix(fit, fit.structures[-1]).diagonal()).ravel(), None, notes)
     if design.observed is None:

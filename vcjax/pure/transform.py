@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, spans
 from vcjax.covariance.structures import CompoundSymmetry, Structure, Unstructured
+from vcjax.errors import ModelError
 from vcjax.likelihood.scalars import standardise
 from vcjax.linalg.types import Scalar, Theta
 from vcjax.model import Model
@@ -76,6 +77,11 @@ def _from_symmetric(structure: Structure, theta: Theta) -> Theta:
 
 def _maps(structure: Structure) -> tuple[Callable[..., tuple[Theta, Scalar]], Callable[..., Theta]]:
     if structure.bounds() is not None:
+        if structure.matrix_inequality() is not None:
+            raise ModelError(
+                "constrain has no map for toeph, nor for a product with us, cs or toep, as bounds alone do not keep "
+                "them positive definite. vcjax.estimate, loglik and their derivatives work with them."
+            )
         return _to_box, _from_box
     if type(structure) is Unstructured:
         return _to_unstructured, _from_unstructured

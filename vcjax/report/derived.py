@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from vcjax.covariance.arrays import spans
-from vcjax.covariance.structures import Autoregressive, CompoundSymmetry, Diagonal, Toeplitz, Unstructured
+from vcjax.covariance.structures import Autoregressive, CompoundSymmetry, Diagonal, Structure, Toeplitz, Unstructured
 from vcjax.errors import ModelError, OptionError
 from vcjax.inference import expression, intervals
 from vcjax.inference.fitted import Fitted
@@ -171,17 +171,21 @@ def _correlation(covariance: str, first: str, second: str) -> Quantity:
     return lambda values: values[covariance] / jnp.sqrt(values[first] * values[second])
 
 
+def _of_classic(structure: Structure, names: Sequence[str]) -> dict[str, Quantity]:
+    if isinstance(structure, Unstructured):
+        cells = zip(names, *structure.cells(), strict=True)
+        return {f"cor({name})": _correlation(name, names[i], names[j]) for name, i, j in cells if i != j}
+    if isinstance(structure, CompoundSymmetry | Toeplitz):
+        return {f"cor({name})": _ratio(name, [names[0]]) for name in names[1:]}
+    return {names[1]: itemgetter(names[1])} if isinstance(structure, Autoregressive) else {}
+
+
 def correlations(fit: Fitted) -> dict[str, Quantity]:
+    from vcjax.report import covariances
+
     out: dict[str, Quantity] = {}
-    for structure, span in spans(fit.structures):
-        names = fit.names[span]
-        if isinstance(structure, Unstructured):
-            cells = zip(names, *structure.cells(), strict=True)
-            out |= {f"cor({name})": _correlation(name, names[i], names[j]) for name, i, j in cells if i != j}
-        elif isinstance(structure, CompoundSymmetry | Toeplitz):
-            out |= {f"cor({name})": _ratio(name, [names[0]]) for name in names[1:]}
-        elif isinstance(structure, Autoregressive):
-            out[names[1]] = itemgetter(names[1])
+    for i, (structure, span) in enumerate(spans(fit.structures)):
+        out |= _of_classic(structure, fit.names[span]) | covariances.correlations(fit, i, _of_classic)
     if not out:
         raise ModelError("This model has no covariances, and so no correlations.")
     return out

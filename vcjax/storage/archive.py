@@ -1,6 +1,7 @@
 """Saved fits: a zip archive of `fit.json` and NumPy arrays. docs/prediction.md describes the format.
 
-Every field is named here, so that the classes in memory can change while version 1 still opens.
+Every field is named here, so that the classes in memory can change while version 1 still opens. Version 2 adds the
+fields of the breeders' models, and a fit that needs none of them is written as version 1.
 """
 
 import json
@@ -21,7 +22,7 @@ from vcjax.covariance.structures import STRUCTURES
 from vcjax.design.factors import level_labels
 from vcjax.design.observed import Observed
 from vcjax.design.recipe import Recipe
-from vcjax.design.types import Design, RandomDesign, ResidualDesign
+from vcjax.design.types import Axis, Design, RandomDesign, ResidualDesign
 from vcjax.engines.settings import Settings
 from vcjax.errors import FileError, OptionError, TooLargeError, VcjaxError
 from vcjax.estimators.base import Result
@@ -34,7 +35,7 @@ from vcjax.runtime import memory
 from vcjax.status import Status
 from vcjax.storage.encoding import ARRAY_KINDS, Encoder, decode
 
-KIND, VERSION = "vcjax fit", 1
+KIND, VERSION = "vcjax fit", 2
 _MANIFEST = "fit.json"
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, VcjaxError),
@@ -60,6 +61,26 @@ def _relationship_fields(related: Relationship) -> dict[str, Any]:
     }
 
 
+def _axis_fields(axis: Axis) -> dict[str, Any]:
+    names = {"name": axis.name, "structure": axis.structure, "columns": list(axis.columns)}
+    return names | {"positions": axis.positions, "place": axis.place}
+
+
+def _grid_fields(residual: ResidualDesign) -> dict[str, Any]:
+    by = None if residual.by is None else _axis_fields(residual.by)
+    return {"axes": [_axis_fields(axis) for axis in residual.axes], "by": by, "smoothness": residual.smoothness}
+
+
+def _structure_names(design: Design) -> set[str]:
+    residual = () if design.residual is None else (design.residual, *design.residual.axes)
+    return {term.structure for term in design.terms} | {part.structure for part in residual}
+
+
+def _version(design: Design) -> int:
+    """The earliest version of the format that holds this design."""
+    return 2 if _structure_names(design) - STRUCTURES.keys() else 1
+
+
 def _design_fields(design: Design) -> dict[str, Any]:
     shared = {id(term.relationship): term.relationship for term in design.terms if term.relationship is not None}
     terms = [
@@ -73,6 +94,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
             "levels": term.levels if term.levels.dtype == np.int64 else level_labels(term.levels),
             "relationship": None if term.relationship is None else list(shared).index(id(term.relationship)),
         }
+        | ({"factors": term.factors} if term.factors else {})
         for term in design.terms
     ]
     residual = design.residual and {
@@ -81,6 +103,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
         "positions": design.residual.positions,
         "column": design.residual.column,
         "block": design.residual.block,
+        **(_grid_fields(design.residual) if design.residual.axes else {}),
     }
     return {
         "formula": design.formula,
@@ -149,7 +172,10 @@ def save(fit: Fitted, path: Any, inputs: Iterable[Any] = ()) -> None:
         "options": fit.options,
     }
     sections = {"fit": how, "design": _design_fields(fit.design), "result": _result_fields(fit.result)}
-    manifest = {"kind": KIND, "version": VERSION, "written_by": __version__, "recipe": fit.design.recipe.to_json()}
+    version, recipe = _version(fit.design), fit.design.recipe.to_json()
+    manifest = {"kind": KIND, "version": version, "written_by": __version__, "recipe": recipe}
+    if version > 1:  # a user's structure may have the name of a later built-in one, and must not be taken for it
+        manifest["built_in"] = sorted(_structure_names(fit.design) - STRUCTURES.keys())
     for name, fields in sections.items():
         manifest[name] = {key: encoder.value(value) for key, value in fields.items()}
     with (
@@ -197,12 +223,21 @@ def _texts(fields: dict[str, Any], key: str) -> tuple[str, ...]:
 
 def _structure(fields: dict[str, Any]) -> tuple[str, tuple[str, ...], np.ndarray]:
     name, columns = fields["structure"], _texts(fields, "columns")
-    if name not in STRUCTURES:
-        raise FileError(
-            f"The saved fit uses the covariance structure {name!r}, which is not defined here. A saved fit holds no "
-            "code: define or import that vcjax.Structure before loading it."
-        )
-    return name, columns, _array(fields, "positions", "fi", (len(columns),))
+    return str(name), columns, _array(fields, "positions", "fi", (len(columns),))
+
+
+def _check_structures(design: Design, built_in: list[str]) -> None:
+    for name in sorted(_structure_names(design)):
+        if name not in STRUCTURES and name not in built_in:
+            raise FileError(
+                f"The saved fit uses the covariance structure {name!r}, which is not defined here. A saved fit holds "
+                "no code: define or import that vcjax.Structure before loading it."
+            )
+        if name in STRUCTURES and name in built_in:
+            raise FileError(
+                f"The saved fit uses the built-in structure {name!r}, and a vcjax.Structure of your own has that name "
+                "here. Give yours another name."
+            )
 
 
 def _relationship(fields: dict[str, Any]) -> Relationship:
@@ -229,13 +264,22 @@ def _term(fields: dict[str, Any], rows: int, relationships: list[Any]) -> Random
     _expect(isinstance(levels, pd.Index) and (related is None or len(related.labels) == len(levels)), "levels")
     index = _array(fields, "index", "i", (rows, None), len(levels))
     values = _array(fields, "values", "f", (*index.shape, len(columns)))
-    return RandomDesign(str(fields["name"]), structure, columns, positions, index, values, levels, related)
+    factors = int(fields.get("factors", 0))
+    return RandomDesign(str(fields["name"]), structure, columns, positions, index, values, levels, related, factors)
+
+
+def _axis(fields: dict[str, Any], cells: int) -> Axis:
+    structure, columns, positions = _structure(fields)
+    return Axis(str(fields["name"]), structure, columns, positions, _array(fields, "place", "i", (cells,), len(columns)))
 
 
 def _residual(fields: dict[str, Any], rows: int) -> ResidualDesign:
     structure, columns, positions = _structure(fields)
     column = _array(fields, "column", "i", (rows,), len(columns))
-    return ResidualDesign(structure, columns, positions, column, _array(fields, "block", "i", (rows,), rows, True))
+    block, smoothness = _array(fields, "block", "i", (rows,), rows, True), fields.get("smoothness")
+    axes = tuple(_axis(item, len(columns)) for item in fields.get("axes", ()))
+    by = _axis(fields["by"], len(columns)) if fields.get("by") else None
+    return ResidualDesign(structure, columns, positions, column, block, axes, by, smoothness)
 
 
 def _observed(fields: dict[str, Any], records: int) -> Observed:
@@ -325,6 +369,7 @@ def _read(archive: zipfile.ZipFile, path: Any) -> Fitted:
         {key: decode(value, array) for key, value in manifest[name].items()} for name in ("fit", "design", "result")
     )
     design, names = _design(fields, Recipe.from_json(manifest["recipe"])), _texts(how, "names")
+    _check_structures(design, manifest.get("built_in", []))
     if len(names) != sum(structure.count for structure in design_structures(design)):
         raise FileError(f"{path} does not have the components that its covariance structures now define.")
     _expect(how["df"] in CHOICES, "df")

@@ -36,6 +36,7 @@ class Separable(Structure):
     first: Structure
     others: tuple[Correlation, ...]
     places: tuple[Places, ...]  # one for each factor
+    order: tuple[int, ...]  # the axis that each factor lies along
     titles: tuple[str, ...]  # the labels
     linear = False
 
@@ -109,7 +110,7 @@ def separable(
     for i, other in zip(rest, others, strict=True):
         titles += [_along(label, names[i]) for label in other.labels(list(columns[i]))]
     ordered = tuple(tuple(places[i].tolist()) for i in (lead, *rest))
-    return Separable(tuple(map(float, range(len(places[0])))), first, others, ordered, tuple(titles))
+    return Separable(tuple(map(float, range(len(places[0])))), first, others, ordered, (lead, *rest), tuple(titles))
 
 
 def _entries_by_level(
@@ -166,9 +167,9 @@ class ByLevel(Structure):
     def component_sizes(self, variances: Variances) -> Theta:
         return namespace(variances).concatenate([self.inner.component_sizes(own) for own in self._of_each(variances)])
 
-    def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
+    def bounds(self) -> tuple[Sequence[float], Sequence[float]] | None:
         lower, upper = limits(self.inner)
-        return lower * self.levels, upper * self.levels
+        return None if self.inner.bounds() is None else (lower * self.levels, upper * self.levels)
 
     def matrix_inequality(self) -> Inequality | None:
         own, each = self.inner.matrix_inequality(), self.inner.count
