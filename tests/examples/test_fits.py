@@ -31,3 +31,9 @@ def test_repeated_measures():
     fits = run("repeated_measures")
     assert_recovers(fits["ar1"], [9, 0.8])
     assert fits["ar1"].aic < fits["cs"].aic
+
+
+def test_multi_site_trial():
+    simple, with_factor = run("multi_site_trial").values()
+    assert with_factor.converged
+    assert with_factor.loglik > simple.loglik  # one genetic effect is one factor with equal loadings

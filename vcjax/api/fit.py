@@ -1,8 +1,9 @@
-"""`Fit`, the front through which users read a fit. Its four bases hold the rest of its members."""
+"""`Fit`, the front through which users read a fit. Its bases hold the rest of its members."""
 
 import os
 from typing import Any, Self
 
+from vcjax.api.fit_covariances import Covariances
 from vcjax.api.fit_estimates import Estimates
 from vcjax.api.fit_inference import Inference
 from vcjax.api.fit_means import MarginalMeans
@@ -16,7 +17,7 @@ from vcjax.report import describe
 from vcjax.report.summary import Summary
 
 
-class Fit(Estimates, Inference, MarginalMeans, Prediction):
+class Fit(Estimates, Covariances, Inference, MarginalMeans, Prediction):
     """A fitted model, from `vcjax.fit` or `vcjax.load`. Tests and intervals are computed when first asked for.
 
     Start with `summary()`. The estimates are in `components`, `fixed` and `random_effects`. `anova`, `contrast`,
@@ -120,6 +121,8 @@ class Fit(Estimates, Inference, MarginalMeans, Prediction):
             kind: "components" for each one's share of the variance, "effects" for the BLUPs, "residuals", or
                 "overview" for those three together. "profile" draws the profile likelihoods. "means" draws marginal
                 means with their intervals, and "interaction" joins them by a line for each level of `by`.
+                "field" maps the residuals of a field trial, "variogram" draws their variogram, and "correlations"
+                those between a term's effects, such as sites.
             path: A .png, .pdf or .svg file to write.
             **options: For "means" and "interaction", the arguments of `means`, such as `of="variety", by="nitro"`.
 

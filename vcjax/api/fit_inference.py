@@ -208,13 +208,15 @@ class Inference:
 
         return derived.derive(self.state, quantities, interval, level, draws, seed)
 
-    def heritability(self, term: str | None = None, **options: Any) -> pd.DataFrame:
+    def heritability(self, term: str | None = None, *, kind: str = "share", **options: Any) -> pd.DataFrame:
         """The share of each trait's variance that comes from a term: h² = σ²_term / (the sum of all variances).
 
         With slopes, maternal effects or a residual structure, write the definition that you mean with `derive`.
 
         Args:
             term: The genetic term; by default each one that has a pedigree or a kernel.
+            kind: "share", or "cullis" for 1 − v̄/(2σ²_term), where v̄ is the mean error variance of the difference of
+                two BLUPs. That suits any model of a trial, and has no standard error or limits.
             **options: `interval`, `level`, `draws` and `seed`, as for `derive`.
 
         Returns:
@@ -226,8 +228,10 @@ class Inference:
             >>> fit.heritability("Batch")["estimate"].round(2).to_dict()
             {'h2(Batch)': 0.42}
         """
-        from vcjax.report import derived
+        from vcjax.report import cullis, derived
 
+        if kind != "share":
+            return cullis.heritability(self.state, term, kind, options)
         return self.derive(derived.heritabilities(self.state, term), **options)
 
     def correlations(self, **options: Any) -> pd.DataFrame:

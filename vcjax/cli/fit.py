@@ -15,7 +15,19 @@ if TYPE_CHECKING:
 _DF = click.Choice(["auto", "satterthwaite", "kenward-roger", "none"], case_sensitive=False)
 _INTERVALS = click.Choice(["profile", "satterthwaite", "wald", "bootstrap"], case_sensitive=False)
 _PLOTS = click.Choice(
-    ["overview", "components", "effects", "residuals", "profile", "means", "interaction"], case_sensitive=False
+    [
+        "overview",
+        "components",
+        "effects",
+        "residuals",
+        "profile",
+        "field",
+        "variogram",
+        "correlations",
+        "means",
+        "interaction",
+    ],
+    case_sensitive=False,
 )
 
 
@@ -58,6 +70,8 @@ def _print(fitted: "Fit", tables: "dict[str, Table]", as_json: bool, blups: bool
 @click.option("--icc", is_flag=True, help="Also give the exact interval of a balanced intraclass correlation.")
 @click.option("--derive", metavar="EXPRESSION", multiple=True, help="Such as 'h2 = animal / (animal + Residual)'.")
 @click.option("--heritability", is_flag=True, help="Derive the heritability from each pedigree or kernel.")
+@click.option("--cullis", metavar="TERM", help="Also give Cullis' heritability of a term.")
+@click.option("--covariance", metavar="TERM", help="Also give a term's covariance matrix.")
 @click.option("--correlations", is_flag=True, help="Derive the correlation from each covariance.")
 @click.option("--blups", is_flag=True, help="Also give the predicted random effects.")
 @click.option("--reliability", is_flag=True, help="Also give them with their error variances and reliabilities.")

@@ -45,7 +45,7 @@ table_flags = _together(
 
 model_flags = _together(
     click.option("--weights", metavar="COLUMN", help="Precision weights."),
-    click.option("--residual", metavar="STRUCTURE", help="Such as 'diag(sex)' or 'ar1(time | id)'."),
+    click.option("--residual", metavar="STRUCTURE", help="Such as 'ar1(time | id)' or 'ar1(row) * ar1(col)'."),
     _for_column("--pedigree", "Relate the levels of a grouping column by a pedigree."),
     click.option("--no-inbreeding", is_flag=True, help="Ignore inbreeding in pedigrees."),
     _for_column("--kernel", "Relate them by a matrix: a labelled CSV, a GCTA or PLINK matrix, or PLINK genotypes."),

@@ -27,6 +27,8 @@ _ON_REQUEST = {
     "precision": ("precision", "sums"),
     "icc": ("icc",),
     "derived": ("derive", "heritability", "correlations"),
+    "cullis": ("cullis",),
+    "covariance": ("covariance",),
     "blups": ("reliability",),
     "history": ("log",),
 }
@@ -124,6 +126,8 @@ def requested(fit: "Fit", flags: dict[str, Any]) -> dict[str, Table]:
         ),
         "icc": lambda: Table(f"Intraclass correlation (exact {share} limits)", fit.icc(level=level)),
         "derived": lambda: _derived(fit, flags),
+        "cullis": lambda: Table("Cullis' heritability", fit.heritability(flags["cullis"], kind="cullis")[["estimate"]]),
+        "covariance": lambda: Table(f"Covariance of {flags['covariance']}", fit.covariance(flags["covariance"])),
         "blups": lambda: Table("BLUPs and their accuracy", _stacked(fit.blups)),
     }
     found = {key: makers[key]() for key in _asked(flags) if key in makers}

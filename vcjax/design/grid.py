@@ -32,7 +32,9 @@ def build_grid(term: ResidualTerm, frame: Frame, stacking: Stacking) -> Residual
     found = [axis._replace(place=places.astype(np.int32)) for axis, places in zip(by + axes, cells.T, strict=True)]
     names = tuple(":".join(parts) for parts in zip(*(np.array(a.columns)[a.place] for a in found), strict=True))
     positions, own = np.arange(float(len(cells))), tuple(found[len(by) :])
-    return ResidualDesign(term.structure, names, positions, column, block, own, found[0] if by else None, term.smoothness)
+    return ResidualDesign(
+        term.structure, names, positions, column, block, own, found[0] if by else None, term.smoothness
+    )
 
 
 def _axis(term: ResidualTerm, is_coordinate: bool, frame: Frame, stacking: Stacking, block: np.ndarray) -> Axis:

@@ -72,7 +72,11 @@ def build_random(
 
 def _variables(term: RandomTerm, frame: Frame, stacking: Stacking) -> tuple[dict[str, Values], np.ndarray | None]:
     """The variables before the bar and, for a structure over time, where each time lies."""
-    if term.structure in ("ar1", "toep", "ar1h", "toeph") and term.effects.terms and stacking.count * len(term.parts) > 1:
+    if (
+        term.structure in ("ar1", "toep", "ar1h", "toeph")
+        and term.effects.terms
+        and stacking.count * len(term.parts) > 1
+    ):
         raise ModelError(
             f"{term.text} cannot be combined with cbind() or joint(), because its effects would not lie on one "
             "line of time. Use us, diag or cs."

@@ -153,7 +153,9 @@ def _factors(call: Node, bar: Node) -> int:
     given = call.args[-1]
     is_count = given.kind == "number" and given.value.isdigit() and int(given.value) > 0
     if call.marks not in (("", "d"), ("", "")) or not is_count or bar.marks[0] == "||":
-        raise call.error(f"Write {call.value}(site | line, d = 2), where d is the number of factors: 1, 2, 3 and so on.")
+        raise call.error(
+            f"Write {call.value}(site | line, d = 2), where d is the number of factors: 1, 2, 3 and so on."
+        )
     return int(given.value)
 
 

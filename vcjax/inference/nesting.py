@@ -18,7 +18,12 @@ _WITHIN["diag"] += ("csh", "ar1h", "toeph", "fa")
 _WITHIN["cs"] += ("csh", "toeph")
 _WITHIN["ar1"] += ("ar1h", "toeph")
 _WITHIN["toep"] += ("toeph",)
-_WITHIN |= {"csh": ("csh", "toeph", "us"), "ar1h": ("ar1h", "toeph", "us"), "toeph": ("toeph", "us"), "rr": ("rr", "fa")}
+_WITHIN |= {
+    "csh": ("csh", "toeph", "us"),
+    "ar1h": ("ar1h", "toeph", "us"),
+    "toeph": ("toeph", "us"),
+    "rr": ("rr", "fa"),
+}
 _MARKERS_AT_ONCE = 1024
 
 
@@ -111,7 +116,9 @@ def _structure_within(own: list[_Effect], hosts: list[_Effect]) -> bool:
 
 def _grid_within(small: ResidualDesign, large: ResidualDesign) -> bool:
     """For residuals of which one has axes. Each of the smaller's must be among the larger's."""
-    small_by, large_by = (np.zeros_like(own.column) if own.by is None else own.by.place[own.column] for own in (small, large))
+    small_by, large_by = (
+        np.zeros_like(own.column) if own.by is None else own.by.place[own.column] for own in (small, large)
+    )
     if small.structure == "diag":
         return refines(large_by, small.column)
     if small.block is None or large.block is None or small.smoothness != large.smoothness:

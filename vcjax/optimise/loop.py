@@ -100,7 +100,8 @@ def maximise(
             lambda: climb.advance(algorithm, space, settings, state, point),
             state._replace(status=abandoned),
         )
-        returning = xp.when(is_restart & (state.status == RUNNING), lambda: restarts.leads_back(state, best), False)
+        is_climbing = is_restart & (state.status == RUNNING)
+        returning = xp.when(is_climbing, lambda: restarts.leads_back(space, state, best), False)
         return state._replace(status=xp.when(returning, lambda: abandoned, state.status))
 
     def iterate(search: Search) -> Search:

@@ -161,9 +161,13 @@ def is_hopeless(space: Space, start: Point, best: Point) -> Flag:
     return start.deviance - q + df + df * xp.log(q / df) > best.deviance + _HOPELESS
 
 
-def leads_back(climb: State, best: Point) -> Flag:
-    """Whether a climb that is still below the best maximum is about to reach it."""
-    apart = climb.step.target - best.theta
+def leads_back(space: Space, climb: State, best: Point) -> Flag:
+    """Whether a climb that is still below the best maximum is about to reach it, or its mirror image."""
+    target, signs = climb.step.target, np.ones(len(best.theta), best.theta.dtype)
+    for own in space.layout.mirrors:
+        signs = namespace(target).where(own & ((own * target) @ best.theta < 0), -1, signs)
+    from_best, from_image = signs * target - best.theta, target - signs * best.theta
     # Near by the information at both ends, for at a small variance that says nothing of its correlation.
-    near = (apart @ best.average @ apart < 2 * _SAME) & (apart @ climb.point.average @ apart < 2 * _SAME)
+    near = from_best @ best.average @ from_best < 2 * _SAME
+    near &= from_image @ climb.point.average @ from_image < 2 * _SAME
     return near & (climb.point.deviance > best.deviance + 1e-4)

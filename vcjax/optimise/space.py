@@ -70,6 +70,9 @@ class Layout:
         self.owner = np.repeat(np.arange(len(structures)), [structure.count for structure in structures])
         self.together = self.owner[:, None] == self.owner  # whether two components belong to one structure
         self.last = self.owner == len(structures) - 1  # the residual's components, if the model has a residual
+        self.mirrors = [  # see `Structure.mirrors`
+            np.pad(own, (span.start, len(kinds) - span.stop)) for s, span in spans(structures) for own in s.mirrors()
+        ]
         self.identity = np.eye(len(kinds))
 
         self._matrices = [

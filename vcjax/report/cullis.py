@@ -1,5 +1,7 @@
 """The heritability of Cullis, Smith and Coombes (2006), which suits unbalanced trials."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -26,8 +28,12 @@ def _error_variance_of_total(fit: Fitted, i: int, j: int, variance: float) -> fl
         return float(surface.prediction_variances(surface.working(fit.theta), np.zeros((1, design.X.shape[1])), Z)[0])
 
 
-def heritability(fit: Fitted, term: str | None) -> pd.DataFrame:
+def heritability(fit: Fitted, term: str | None, kind: str, options: dict[str, Any]) -> pd.DataFrame:
     """1 − v̄/(2σ²) for each effect of the term, where v̄ is the mean error variance of a difference of two BLUPs."""
+    if kind != "cullis":
+        raise OptionError(f"Unknown kind of heritability {kind!r}. Choose from: share, cullis.")
+    if options:
+        raise OptionError(f"Cullis' heritability has no limits, so it does not take {next(iter(options))}.")
     terms = fit.design.terms
     chosen = [i for i, own in enumerate(terms) if (own.relationship is not None if term is None else own.name == term)]
     if not chosen:

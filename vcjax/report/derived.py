@@ -150,7 +150,8 @@ def heritabilities(fit: Fitted, term: str | None) -> dict[str, Quantity]:
         if owner is not None and (owner.columns != traits or not isinstance(structure, Unstructured | Diagonal)):
             raise ModelError(
                 "With slopes, maternal effects or a residual structure, heritability has more than one definition. "
-                "Write the one that you mean with derive, as in 'h2 = animal / (animal + Residual)'."
+                "Write the one that you mean with derive, as in 'h2 = animal / (animal + Residual)', or for a "
+                "trial use kind='cullis'."
             )
         variances.append(fit.names[span][: len(traits)])
     if term is None:

@@ -19,11 +19,12 @@ from vcjax.errors import ModelError, OptionError, TooLargeError
 from vcjax.files.write import atomic_write
 from vcjax.inference.fitted import AT_OPTIMUM, Fitted
 from vcjax.inference.grid import marginal_means, trait_axis
-from vcjax.report import derived, means, means_plots, prediction, tables, uncertainty
+from vcjax.optimise.space import layout_of
+from vcjax.report import derived, field_plots, means, means_plots, prediction, tables, uncertainty
 from vcjax.report.summary import printable
 from vcjax.runtime.compilation import Program
 
-KINDS = ("overview", "components", "effects", "residuals", "profile", "means", "interaction")
+KINDS = ("overview", "components", "effects", "residuals", "profile", *field_plots.KINDS, "means", "interaction")
 OF_MEANS = KINDS[-2:]
 _FORMATS = ("png", "pdf", "svg")
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
@@ -82,7 +83,7 @@ def loads(fit: Fitted, rows: np.ndarray) -> np.ndarray:
 
     with jax.enable_x64():
         gradient = np.asarray(Program(jax.grad(variance))(fit.theta))
-    return np.where(fit.kinds == "parameter", 0, gradient)
+    return gradient * layout_of(fit.structures).degree  # a loading contributes its square
 
 
 def _profiles_are_cheap(fit: Fitted, count: int) -> bool:
@@ -116,6 +117,7 @@ def _components(fit: Fitted) -> _Part:
     every = np.array([loads(fit, fit.design.trait == trait) for trait in range(len(traits))])
     used = np.flatnonzero(every.any(axis=0))
     limits = np.full((len(fit.names), 2), np.nan)
+    used = used[fit.kinds[used] != "loading"]  # whose limits are not those of their squares
     how, limits[used] = _limits(fit, used)
 
     def panel(trait: str, load: np.ndarray) -> Callable[[Any], None]:
@@ -264,6 +266,8 @@ def _parts(fit: Fitted, kind: str, options: dict[str, Any]) -> list[_Part]:
         raise OptionError(f"Only a plot of means takes {next(iter(options))}. Ask for 'means' or 'interaction'.")
     if not np.isfinite(fit.theta).all():
         raise ModelError(f"There is nothing to plot: the fit ended as {fit.result.status.label}.")
+    if kind in field_plots.KINDS:
+        return [_Part(*field_plots.part(fit, kind, _label))]
     makers = {"components": _components, "effects": _effects, "residuals": _residuals, "profile": _profiles}
     if kind != "overview":
         if kind in ("effects", "residuals"):

@@ -270,7 +270,9 @@ def _term(fields: dict[str, Any], rows: int, relationships: list[Any]) -> Random
 
 def _axis(fields: dict[str, Any], cells: int) -> Axis:
     structure, columns, positions = _structure(fields)
-    return Axis(str(fields["name"]), structure, columns, positions, _array(fields, "place", "i", (cells,), len(columns)))
+    return Axis(
+        str(fields["name"]), structure, columns, positions, _array(fields, "place", "i", (cells,), len(columns))
+    )
 
 
 def _residual(fields: dict[str, Any], rows: int) -> ResidualDesign:

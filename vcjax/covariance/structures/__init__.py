@@ -20,8 +20,20 @@ from vcjax.errors import ModelError, OptionError
 from vcjax.formula.structures import FACTOR_ANALYTIC, HETEROGENEOUS
 
 __all__ = [
-    *("SCALAR", "STRUCTURES", "Autoregressive", "CompoundSymmetry", "Diagonal", "Free", "Structure", "Toeplitz"),
-    *("Unstructured", "Variances", "linear_parts", "named", "on_host", "start_of"),
+    "SCALAR",
+    "STRUCTURES",
+    "Autoregressive",
+    "CompoundSymmetry",
+    "Diagonal",
+    "Free",
+    "Structure",
+    "Toeplitz",
+    "Unstructured",
+    "Variances",
+    "linear_parts",
+    "named",
+    "on_host",
+    "start_of",
 ]
 
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from vcjax.errors import OptionError
 from vcjax.linalg.namespace import HOST, namespace
@@ -120,6 +120,10 @@ class Structure:
     def other_starts(self) -> Float[np.ndarray, "starts components"]:
         """Internal: values of θ, in `component_sizes`, that a cheap fit climbs from however low they begin."""
         return np.zeros((0, self.count))
+
+    def mirrors(self) -> Bool[np.ndarray, "sets components"]:
+        """Internal: sets of components that can all change sign without changing the matrix."""
+        return np.zeros((0, self.count), bool)
 
     def start_from_moments(self, variances: Variances, correlations: Callable[[], Matrix]) -> Theta:
         """Internal: `start` for a random term. `correlations()` estimates those between its effects from the data."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from vcjax.covariance.structures.base import Matrix, Structure, Variances
 from vcjax.errors import IdentifiabilityError, OptionError
@@ -12,7 +12,7 @@ from vcjax.linalg.namespace import namespace
 from vcjax.linalg.types import Array, Theta
 
 Loadings = Float[Array, "k d"]
-_OTHER_STARTS = 8
+_OTHER_STARTS = 6
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,10 @@ class FactorAnalytic(Structure):
 
     def start_from_moments(self, variances: Variances, correlations: Callable[[], Matrix]) -> Theta:
         return namespace(variances).stop_gradient(self._from_correlations(variances, correlations()))
+
+    def mirrors(self) -> Bool[np.ndarray, "d components"]:
+        of_factor = np.arange(self.factors)[:, None] == self._cells()[1]
+        return np.pad(of_factor, ((0, 0), (0, self.count - self._n_loadings)))
 
     def other_starts(self) -> Float[np.ndarray, "starts components"]:
         loadings = np.random.default_rng(0).normal(size=(_OTHER_STARTS, self.size, self.factors))

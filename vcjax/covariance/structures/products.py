@@ -185,7 +185,7 @@ class ByLevel(Structure):
 def by_level(
     inner: Structure, columns: Sequence[str], levels: Sequence[str], level: np.ndarray, places: np.ndarray
 ) -> ByLevel:
-    """`inner`, whose columns have these names, for each of the `levels`. `level` and `places` are those of each cell."""
+    """`inner`, whose columns have these names, for each of the `levels`. Each cell has a `level` and a place."""
     own = inner.labels(columns)
     one_variance = inner.kinds().count("variance") == 1
     titles = [name if one_variance and label == "var" else f"{name}: {label}" for name in levels for label in own]
