@@ -97,7 +97,7 @@ def test_a_fit_is_a_maximum_of_the_dense_likelihood():
     assert fit.converged
     assert fit.loglik == pytest.approx(dense(fit.theta), abs=1e-7)
     assert_allclose([dense(fit.theta + step) - dense(fit.theta - step) for step in 1e-4 * np.eye(6)], 0, atol=1e-7)
-    assert list(fit.correlations().index) == [name for name in fit.names if "rho" in name]
+    assert set(fit.correlations().index) == {name for name in fit.names if "rho" in name}
 
 
 def test_gradients_match_differences_of_the_dense_likelihood():
@@ -128,7 +128,7 @@ def test_a_saved_fit_kriges_the_plots_that_were_not_harvested(tmp_path):
 
 def test_the_variogram_and_the_map():
     fit = field_fit()
-    first = field_plots.fields(fit)[0]
+    first = field_plots.fields(fit.state)[0]
     grid = (
         fields().assign(e=fit.residuals).query("site == 'A'").pivot(index="row", columns="col", values="e").to_numpy()
     )

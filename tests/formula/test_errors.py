@@ -132,9 +132,9 @@ def test_options(options, error, message):
         build_design("y ~ x", DATA, **options)
 
 
-def test_traits_take_no_other_residual():
-    with pytest.raises(ModelError, match=r"diag\(trait\)"):
-        build_design("cbind(y, x) ~ 1", DATA, residual="ar1(Days | g)")
+def test_traits_take_a_variance_for_each_level_through_by():
+    with pytest.raises(ModelError, match=r"by\(site, us\(trait\)\)"):
+        build_design("cbind(y, x) ~ 1", DATA, residual="diag(g)")
 
 
 @pytest.mark.parametrize(
