@@ -81,7 +81,7 @@ class Correlation:
         return ["rho" if label == "cov" else label.replace("lag", "rho") for label in labels]
 
     def start(self) -> np.ndarray:
-        return start_of(self.full, np.ones(self.full.size))[1:]
+        return np.asarray(start_of(self.full, np.ones(self.full.size)))[1:]
 
     def bounds(self) -> tuple[list[float], list[float]]:
         if isinstance(self.full, CompoundSymmetry):  # its eigenvalues are 1 − ρ and 1 + (k − 1)ρ
