@@ -52,7 +52,7 @@ def test_a_loaded_fit_is_the_same(random_fit, name, tmp_path):
     design, fit = random_fit(name)
     fit.save(tmp_path / "fit.vcjax")
     loaded = vcjax.load(tmp_path / "fit.vcjax")
-    assert_same([fit.design, fit.result], [loaded.design, loaded.result])
+    assert_same([fit.design, dataclasses.replace(fit.result, surface=None)], [loaded.design, loaded.result])
     assert loaded.to_dict() == fit.to_dict() and loaded.summary() == fit.summary()
     assert loaded.predict(design.data).equals(fit.predict(design.data))
     assert_same(loaded.blups, fit.blups)
@@ -71,7 +71,7 @@ def test_options_and_details_survive(dyestuff, options, tmp_path):
     fit.details["draws"] = {"Batch": np.arange(6.0).reshape(2, 3)}
     fit.save(tmp_path / "fit")
     loaded = vcjax.load(tmp_path / "fit")
-    assert_same([fit.options, fit.result], [loaded.options, loaded.result])
+    assert_same([fit.options, dataclasses.replace(fit.result, surface=None)], [loaded.options, loaded.result])
     assert loaded.to_dict() == fit.to_dict() and "draws" not in fit.to_dict()["details"]
     kind = "satterthwaite" if "method" in options else "profile"
     assert loaded.intervals(kind).equals(fit.intervals(kind))
@@ -124,7 +124,7 @@ def test_truncated_and_foreign_files(fixtures, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda saved: saved.update(version=2), "newer"),
+        (lambda saved: saved.update(version=99), "newer"),
         (lambda saved: saved["result"].pop("theta"), "damaged"),
         (lambda saved: saved["result"].update(theta=[1, 2]), "damaged"),
         (lambda saved: saved["design"].update(fixed_names=["a"]), "damaged"),

@@ -31,7 +31,9 @@ _CLEAR = 20.0  # a term whose estimate is the root of this many standard errors 
 _HOPELESS = 12.0  # a start whose deviance is this far above the best is not climbed
 _SAME = 0.3  # the squared distance, in standard errors, within which a climb is taken to lead to the known maximum
 
-ABSENT, REPLACED, FAINT, DOMINANT, CORRELATED, ANYWHERE, AT_ZERO, ALWAYS = range(8)  # kinds of start: see `worth_trying`
+ABSENT, REPLACED, FAINT, DOMINANT, CORRELATED, ANYWHERE, AT_ZERO, ALWAYS = range(
+    8
+)  # kinds of start: see `worth_trying`
 
 
 class Restarts(NamedTuple):
