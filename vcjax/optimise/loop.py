@@ -42,14 +42,17 @@ def _is_higher(state: State, best: State) -> Flag:
     return ended & (state.point.deviance < best.point.deviance - 1e-6)
 
 
-def _next_climb(algorithm: Algorithm, space: Space, table: restarts.Restarts, search: Search) -> Search:
+def _next_climb(algorithm: Algorithm, space: Space, table: restarts.Restarts, thorough: bool, search: Search) -> Search:
     """Keep the climb that has just ended if it is the highest, and begin the next, if there is one."""
     assert search.best is not None
     now, xp = search.now, namespace(search.now.state.target)
     gained = (now.number == 0) | _is_higher(now.state, search.best.state)
     best = xp.when(gained, lambda: now, search.best)
     gains, point = search.gains + gained, best.state.point
-    left = restarts.worth_trying(table, space, best.state) & (gained | (xp.arange(len(table.kind)) > search.restart))
+    widely = (gains > 1) | thorough  # a likelihood that has misled once is searched, whatever the cost
+    left = restarts.worth_trying(table, space, best.state, widely) & (
+        gained | (xp.arange(len(table.kind)) > search.restart)
+    )
     at_maximum = best.state.status == Status.CONVERGED
     restart = xp.int32(left.argmax())
 
@@ -115,7 +118,9 @@ def maximise(
             watch(now)
         if table is None:
             return search
-        return xp.when(state.status != RUNNING, lambda: _next_climb(algorithm, space, table, search), search)
+        return xp.when(
+            state.status != RUNNING, lambda: _next_climb(algorithm, space, table, settings.thorough, search), search
+        )
 
     now = Climb(first, kept, xp.int32(0))
     search = Search(now, None if table is None else now, xp.int32(-1), xp.int32(0), first.point.average)

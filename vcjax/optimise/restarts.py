@@ -115,14 +115,13 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
             in_sizes[span] = start
             add(ALWAYS, own, best=~own, scale=in_sizes)
         if layout.parameters[span].any():
-            if thorough:
-                add_with_parameters(ANYWHERE, own, 4, zero, zero + 1)
+            add_with_parameters(ANYWHERE, own, 4, zero, zero + 1)
             add_with_parameters(AT_ZERO, own, _GRID, zero + 1, zero)
     return Restarts(*map(np.array, zip(*rows, strict=True))) if rows else None
 
 
-def worth_trying(restarts: Restarts, space: Space, state: State) -> Bool[Array, " starts"]:
-    """Which starts might lead above this maximum."""
+def worth_trying(restarts: Restarts, space: Space, state: State, widely: Flag) -> Bool[Array, " starts"]:
+    """Which starts might lead above this maximum. `widely` asks for correlations far from the estimate too."""
     layout, subject, kind, best = space.layout, restarts.subject & space.free, restarts.kind, state.point
     removed = subject * ~layout.parameters * best.theta
     # The squared distance in standard errors from the estimate to that term's absence.
@@ -136,7 +135,7 @@ def worth_trying(restarts: Restarts, space: Space, state: State) -> Bool[Array, 
         | ((kind == FAINT) & doubtful & (distance == 0))
         | ((kind == DOMINANT) & doubtful & is_minor)
         | ((kind == CORRELATED) & doubtful & state.step.constrained)
-        | ((kind == ANYWHERE) & has_parameter)
+        | ((kind == ANYWHERE) & has_parameter & widely)
         | ((kind == AT_ZERO) & has_parameter & has_zero)
         | ((kind == ALWAYS) & subject.any(axis=1))
     )
