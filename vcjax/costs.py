@@ -1,4 +1,4 @@
-"""Every choice that is made by cost, with its threshold.
+"""The choices that a fit and its inference make by cost, with their thresholds. An engine makes its own plan.
 
 Costs are in floating-point operations, of which two cores do some 10¹⁰ to 10¹¹ a second. `hessian` is an engine's
 estimate for one column of ∇²f, which is a few times the cost of one evaluation of the likelihood. The choices depend
@@ -21,9 +21,9 @@ def seeks_other_maxima(hessian: float) -> bool:
     return hessian <= 2e9
 
 
-def for_degrees_of_freedom(asked: bool, small: bool) -> float:
+def for_degrees_of_freedom(asked: bool) -> float:
     """What a report may spend on them: a second or so by itself, and minutes on a method that the user named."""
-    return 1e13 if asked or small else 3e10
+    return 1e13 if asked else 3e10
 
 
 def columns_together(column: float, columns: int) -> bool:

@@ -124,6 +124,14 @@ def test_a_tiny_residual_variance(ratio):
     assert_allclose(fit.theta, [y.mean(axis=1).var(ddof=1) - within / 5, within], rtol=1e-4)
 
 
+def test_a_fit_does_not_follow_later_changes_to_its_options(tmp_path):
+    fix = {"Residual": 2000.0}
+    fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"), fix=fix)
+    fix["Residual"] = 20_000.0
+    fit.save(tmp_path / "fit.vcjax")
+    assert_allclose(vcjax.load(tmp_path / "fit.vcjax").intervals(), fit.intervals())
+
+
 def test_no_random_terms_or_no_fixed_ones():
     data = vcjax.sample_data("dyestuff2")
     assert vcjax.fit("Yield ~ 1", data).theta[0] == pytest.approx(data.Yield.var())

@@ -142,7 +142,7 @@ def test_fitting_computes_no_degrees_of_freedom(monkeypatch):
 def test_costly_models_fall_back_and_say_so(random_fit, monkeypatch):
     design, fit = random_fit("residual_ar1")
     allowed = {False: 4.1 * fit.state.surface.slope_flops, True: 1e13}  # by whether the method was asked for
-    monkeypatch.setattr(costs, "for_degrees_of_freedom", lambda asked, small: allowed[asked])
+    monkeypatch.setattr(costs, "for_degrees_of_freedom", lambda asked: allowed[asked])
     cheaper = with_df(fit, "auto")
     np.testing.assert_allclose(cheaper.fixed["df"], dense_satterthwaite(design.oracle(fit.theta), "average"), rtol=1e-4)
     assert "use the average information" in cheaper.to_dict()["notes"][0]

@@ -62,6 +62,31 @@ def test_a_climb_along_the_singular_matrices_ends():
     assert_allclose([*(unstructured(fit.theta[:3], 2) @ slope).ravel(), score[3]], 0, atol=1e-4)
 
 
+def two_modes(spread):
+    """Two large groups with equal means, and four single records that are this far from them."""
+    y, g = np.r_[np.tile([-1.0, 1], 20), spread * np.array([1, -1, 1, -1])], np.r_[np.arange(40) // 20, 2:6]
+    return pd.DataFrame({"y": y, "g": g, "f": -1})
+
+
+@pytest.mark.parametrize("spread", [1.75, 2.25])
+def test_a_profile_follows_the_highest_maximum(spread):
+    d = two_modes(spread)
+    fit, X = vcjax.fit("y ~ 1 + (1 | g)", d), np.ones((44, 1))
+    for limit in fit.intervals().loc["Residual", ["lower", "upper"]]:
+        logliks = [
+            Oracle(d.y, X, lambda t: t[0] * same(d.g) + t[1] * np.eye(44), [between, limit]).loglik
+            for between in [0, *np.linspace(0.01, 6, 300)]
+        ]
+        assert 2 * (fit.loglik - max(logliks)) == pytest.approx(3.8415, abs=1e-3)
+
+
+def test_many_fixed_levels_do_not_stop_the_search():
+    """Rows that each have a fixed level of their own change nothing under REML."""
+    d = two_modes(1.8)
+    padded = pd.concat([d, pd.DataFrame({"y": 0.0, "g": 0, "f": np.arange(330)})], ignore_index=True)
+    assert_allclose(vcjax.fit("y ~ factor(f) + (1 | g)", padded).theta, [0, d.y.var()])
+
+
 AR1 = [0.3842, -0.8057, 0.7804]  # from glmmTMB
 
 
@@ -81,7 +106,6 @@ def test_nor_does_it_in_the_pure_estimate():
 
 
 def test_nor_in_a_structure_of_the_users_own(monkeypatch):
-    monkeypatch.setattr(costs, "seeks_other_maxima", lambda flops: False)
     monkeypatch.setitem(STRUCTURES, "angle", type("Placeholder", (), {}))
 
     class Angle(vcjax.Structure, name="angle"):

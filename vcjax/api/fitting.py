@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import jax
+import numpy as np
 
 from vcjax.api.fit import Fit
 from vcjax.covariance import assemble
@@ -30,7 +32,9 @@ def method_options(method: str, algorithm: str, fix: Any, prior: Any, others: di
         "prior": prior,
         "algorithm": None if algorithm == "auto" else algorithm,
     }
-    options = {name: value for name, value in (others | named).items() if value is not None}
+    # The fit keeps them, so they are copied from whatever the caller may change later.
+    given = {name: value for name, value in (others | named).items() if value is not None}
+    options = {name: deepcopy(x) if isinstance(x, dict | list | np.ndarray) else x for name, x in given.items()}
     find(method, "run", options)
     return options
 

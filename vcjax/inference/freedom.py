@@ -202,12 +202,13 @@ def likelihood_tests(surface: Surface, result: Result, df: str, fitted: str) -> 
     reasons: list[str] = []
 
     def note(instead: str) -> str:
-        told = dict.fromkeys([*reasons[: df == "kenward-roger"], reasons[-1]])
+        told = dict.fromkeys([*(reasons[:1] if df == "kenward-roger" else []), reasons[-1]])
         more = " df='satterthwaite' allows more time." if df == "auto" and fits and "costly" in reasons[-1] else ""
         return f"Because {' and '.join(told)}, {instead}.{more}"
 
-    for kind, flops, name, instead in ladder[df != "kenward-roger" :]:
-        if not fits or count * flops > costs.for_degrees_of_freedom(df != "auto", surface.programs == "shared"):
+    first = 0 if df == "kenward-roger" else 1
+    for kind, flops, name, instead in ladder[first:]:
+        if not fits or count * flops > costs.for_degrees_of_freedom(df != "auto"):
             reasons.append(f"{name} is too costly for this model")
         elif tests := _attempt(surface, result, kind, flops):
             return replace(tests, notes=[note(instead)] if reasons else [])

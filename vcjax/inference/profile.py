@@ -52,16 +52,19 @@ class Profile:
         lower = 0.0 if layout.variances[component] else float(layout.lower[component])
         self._bounds = lower, float(layout.upper[component])
         self._rooms = [abs(self.estimate - bound) for bound in self._bounds if bound != self.estimate]
+        self._has_modes = False  # whether the other components have been seen to have several maxima
         self._visits = [_Visit(self.estimate, self.estimate, 0.0, theta, step)]
 
-    def _visit(self, aim: float) -> _Visit:
+    def _visit(self, aim: float, thorough: bool = False) -> _Visit:
         nearest = min(self._visits, key=lambda visit: abs(visit.aim - aim))
-        if nearest.aim == aim:
+        if nearest.aim == aim and not thorough:
             return nearest
         # The profile steepens towards a bound, and flattens far from the estimate.
         reach = min(max(self._step, abs(aim - self.estimate) / 4), *(abs(aim - bound) for bound in self._bounds))
         # But too stiff a tether would drown the likelihood's own curvature in rounding.
-        tether = Tether(self._weights, aim, _SLACK * max(reach, 0.02 * min(self._step, *self._rooms)))
+        tether = Tether(
+            self._weights, aim, _SLACK * max(reach, 0.02 * min(self._step, *self._rooms)), thorough or self._has_modes
+        )
         with self._surface.running():
             state = maximise(
                 self._surface, self._algorithm, nearest.theta, self._algorithm.max_iter, tether=tether
@@ -87,10 +90,19 @@ class Profile:
         return bound + room * max(1 - distance / abs(room), np.exp(-2 * distance / abs(room)), 1e-3)
 
     def limit(self, side: int, level: float) -> float:
-        """Where ζ reaches the normal quantile below (side −1) or above (+1) the estimate, or else the bound.
+        """Where ζ reaches the normal quantile below (side −1) or above (+1) the estimate, or else the bound."""
+        found = self._search(side, level)
+        if self._has_modes or found in self._bounds:
+            return found
+        # The fits so far followed one hill. If another is higher at the limit, begin again and try them all.
+        last = min(self._visits, key=lambda visit: abs(visit.value - found))
+        if self._visit(last.aim, thorough=True).zeta > last.zeta - 1e-3:
+            return found
+        self._has_modes, self._visits = True, self._visits[:1]
+        return self._search(side, level)
 
-        It is found by Newton's method, with bisection once the limit is bracketed and a step would leave the bracket.
-        """
+    def _search(self, side: int, level: float) -> float:
+        """By Newton's method, with bisection once the limit is bracketed and a step would leave the bracket."""
         target, bound = special.ndtri((1 + level) / 2), self._bounds[side > 0]
         if self.estimate == bound:
             return bound

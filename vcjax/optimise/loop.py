@@ -97,6 +97,7 @@ def maximise(
         abandoned = xp.int32(_ABANDONED)
         assert table is not None
         may_skip = is_restart & (state.iteration < 0) & (xp.asarray(table.kind)[search.restart] != restarts.ALWAYS)
+        may_skip &= space.stiffness is None  # a start may be far from a tether's aim, and yet on a higher hill
         hopeless = xp.when(may_skip, lambda: restarts.is_hopeless(space, point, best), False)
         state = xp.when(
             xp.logical_not(hopeless),

@@ -84,6 +84,7 @@ class Tether(NamedTuple):
     weights: Theta
     aim: float
     slack: float  # the distance that costs one unit of deviance
+    thorough: bool = False  # whether to look for other maxima too, where that is cheap
 
     def penalty(self, theta: Theta) -> Scalar:
         return ((self.weights @ theta - self.aim) / self.slack) ** 2
@@ -101,13 +102,15 @@ def maximise(
     watch: Callable[[loop.Climb], None] | None = None,
     tether: Tether | None = None,
 ) -> loop.Climb:
-    """Run the loop on the host. `start` is in the model's own coordinates. A tethered fit stays on its own hill."""
+    """Run the loop on the host. `start` is in the model's own coordinates."""
     space, first = surface.problem.space, surface.problem.begin(start, algorithm, surface.noisy)
     settings = climb.settle(HOST.int32(max_iter), surface.n_obs, surface.hessian_flops)
     if tether is not None:
         stiffness = space.stiffened(2 * np.outer(tether.weights, tether.weights) / tether.slack**2)
         space = replace(space, stiffness=stiffness)
-        settings = replace(settings, tolerance=np.maximum(settings.tolerance, 1e-8), thorough=False)
+        settings = replace(
+            settings, tolerance=np.maximum(settings.tolerance, 1e-8), thorough=settings.thorough and tether.thorough
+        )
 
     def evaluate(theta: Theta) -> tuple[Point, Any]:
         point, kept = surface.evaluate(theta, algorithm.information)

@@ -11,7 +11,7 @@ from vcjax.small.sizes import Size
 
 _MOST_ROWS = 50_000
 _MOST_ENTRIES = 1e7  # of [X U], which the reduction holds as a dense matrix
-_MOST_TIMES = 100  # in a structure's matrix
+_LARGEST_STRUCTURE = 100  # rows of its matrix
 _MOST_RELATED = 1_500  # levels of a relationship whose eigenvectors are found
 
 
@@ -89,7 +89,7 @@ def _cost(arrays: Arrays, split: Split) -> float:
 def find_split(arrays: Arrays) -> Split | None:
     """The cheapest split; None if the model is too large for the shared programs."""
     residual, n = arrays.residual, len(arrays.y)
-    if residual is None or n > _MOST_ROWS or any(s.size > _MOST_TIMES for s in arrays.structures):
+    if residual is None or n > _MOST_ROWS or any(s.size > _LARGEST_STRUCTURE for s in arrays.structures):
         return None
     single = [t for t, term in enumerate(arrays.terms) if term.index.shape[1] == 1]
     plain = [t for t in single if not is_related(arrays.terms[t])]

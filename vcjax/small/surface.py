@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from vcjax import costs
 from vcjax.covariance.arrays import Arrays, spans
 from vcjax.covariance.structures import Structure, linear_parts
 from vcjax.likelihood.effects import Effects
@@ -97,11 +96,12 @@ class SmallSurface(Surface):
     def load(self) -> bool:
         """Choose the program and pad the data for it. Returns whether there is one that is worth using."""
         size = sizes.choose(self._packing.needed, self._packing.roomy, _is_compiled)
-        if size is None or not costs.shares_programs(size.flops):
+        if size is None:
             return False
         _compiled[size] = True
-        # The choices that go by cost must not depend on which programs happen to be compiled.
-        self.hessian_flops = (sizes.smallest(self._packing.needed) or size).flops
+        # The choices that go by cost must not depend on the padding, or the general path would choose otherwise.
+        needed = self._packing.needed
+        self.hessian_flops = min((sizes.smallest(needed) or size).flops, 1e8 + 4.0 * needed.columns**3)
         self.slope_flops = self.hessian_flops / 2
         self._size, self._data = size, self._packing.data(size, self._variance)
         self._parts, self._tables = self._tabulate(self.problem.start)
