@@ -16,6 +16,7 @@ _EXPORTS = {
     "files.genotypes": ("Genotypes", "genomic_relationship"),
     "genetics.kernel": ("Kernel", "SparseInverse"),
     "genetics.pedigree": ("Pedigree",),
+    "genetics.single_step": ("SingleStep",),
     "errors": (
         "ConvergenceWarning",
         "DataError",
@@ -93,6 +94,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers; a test check
     from vcjax.genetics.kernel import Kernel as Kernel
     from vcjax.genetics.kernel import SparseInverse as SparseInverse
     from vcjax.genetics.pedigree import Pedigree as Pedigree
+    from vcjax.genetics.single_step import SingleStep as SingleStep
     from vcjax.model import Model as Model
     from vcjax.pure.density import log_density as log_density
     from vcjax.pure.density import simulate as simulate

@@ -64,7 +64,7 @@ class Model:
     @classmethod
     def from_formula(
         cls,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         *,
         weights: Any = None,
@@ -357,7 +357,9 @@ def _planned(
     return Model(names, term_names, rows, levels, arrays, planned)
 
 
-def make_design(formula: str, data: Any, weights: Any, relationship: Any, residual: str | None) -> "Design":
+def make_design(
+    formula: str | Sequence[str], data: Any, weights: Any, relationship: Any, residual: str | None
+) -> "Design":
     """The design, allowing every structure that has been defined so far."""
     from vcjax.design.build import build_design  # a model from arrays needs none of the formula's code
 

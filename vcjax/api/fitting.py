@@ -100,7 +100,7 @@ def fit_design(
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     method: str = "reml",
     *,
@@ -124,7 +124,8 @@ def fit(
 
     Args:
         formula: As in lme4: "y ~ x + (1 | g)" has random intercepts, "y ~ x + (x | g)" adds correlated slopes, and
-            "cbind(y1, y2) ~ x + (1 | g)" has two traits.
+            "cbind(y1, y2) ~ x + (1 | g)" has two traits. A list gives each trait its own formula, and a random term
+            then covaries among the traits that name it.
         data: A pandas or polars table, or a dict of columns.
         method: The estimator: "reml", "ml", "anova", "henderson1", "henderson2", "henderson3", "minque", "minqe",
             "corbeil-searle", "method-r", "gharraf" or "bayes".
@@ -133,8 +134,8 @@ def fit(
         weights: A column's name, or an array. A row's residual variance is σ² / weight.
         fix: Components to pin, by name, as in `{"Residual": 1.0}`. A variance pinned at zero pins its covariances.
         relationship: How the levels of a grouping column are related, as in `{"animal": vcjax.Pedigree(table)}`: a
-            `Pedigree`, `Kernel`, `SparseInverse` or `Genotypes`.
-        residual: A structure for R, such as "ar1(time | id)" or "diag(site)". By default R has one variance.
+            `Pedigree`, `Kernel`, `SparseInverse`, `Genotypes` or `SingleStep`.
+        residual: A structure for R, such as "ar1(time | id)" or "ar1(row) * ar1(col)". By default R has one variance.
         prior: For the methods that take one, such as "minque" and "bayes".
         seed: For anything random.
         df: The degrees of freedom for tests of fixed effects: "satterthwaite", "kenward-roger" (REML only), or "none"

@@ -9,7 +9,9 @@ import pandas as pd
 from vcjax.errors import OptionError
 from vcjax.files.table import read_table
 from vcjax.formula.syntax import Node, parse
+from vcjax.formula.traits import split
 
+_Source = tuple[str, str, str | None]  # the kind of relationship, its file, and that of its ids
 _READING = ("sep", "decimal", "encoding", "na", "names", "skip", "sheet")
 _RELATIONSHIPS = ("pedigree", "kernel", "genotypes", "sparse_inverse")
 # The other files of a set, after its prefix.
@@ -28,7 +30,7 @@ def _uses(node: Node, grouping: bool = False) -> Iterator[tuple[str, bool]]:
 
 def _id_columns(formulas: Sequence[str | None]) -> list[str]:
     """The columns that serve only to group rows. They stay text, so that 1.10 is not 1.1."""
-    uses = [use for formula in formulas if formula for use in _uses(parse(formula))]
+    uses = [use for formula in formulas if formula for text in split(formula) for use in _uses(parse(text))]
     return sorted({name for name, grouping in uses if grouping} - {name for name, grouping in uses if not grouping})
 
 
@@ -57,7 +59,10 @@ def _read_relationship(kind: str, path: str, id_file: str | None, flags: dict[st
 
     if kind == "pedigree":
         options = {name: flags[f"pedigree_{name}"] for name in _READING}
-        return pedigree.read_pedigree(path, not flags["no_inbreeding"], **options)
+        groups = flags["groups"]
+        if groups is not None and groups != "blupf90" and not groups.startswith("first:"):
+            groups = [name.strip() for name in groups.split(",")]
+        return pedigree.read_pedigree(path, not flags["no_inbreeding"], groups=groups, **options)
     if kind == "sparse_inverse":
         return kernels.read_sparse_inverse(path, id_file)
     if kind == "genotypes":
@@ -77,14 +82,38 @@ def _relationships(flags: dict[str, Any]) -> dict[str, Any]:
         raise OptionError(f"--ids names {unused.pop()}, which has no --kernel or --sparse-inverse.")
     if flags["chromosomes"] and not (flags["genotypes"] or any(map(_is_bed, _files(flags, "kernel").values()))):
         raise OptionError("--chromosomes needs PLINK genotypes, given with --genotypes or --kernel.")
-    sources: dict[str, tuple[str, str, str | None]] = {}
+    if flags["groups"] is not None and not flags["pedigree"]:
+        raise OptionError("--groups needs --pedigree.")
+    sources: dict[str, tuple[_Source, ...]] = {}
     for kind in _RELATIONSHIPS:
         for column, path in _files(flags, kind).items():
-            if column in sources:
-                raise OptionError(f"The column {column} is given two relationships.")
-            sources[column] = kind, path, ids.get(column)
-    loaded = {source: _read_relationship(*source, flags) for source in dict.fromkeys(sources.values())}
-    return {column: loaded[source] for column, source in sources.items()}
+            sources[column] = (*sources.get(column, ()), (kind, path, ids.get(column)))
+    _check_single_step(sources, flags)
+    loaded = {own: _joined(own, flags) for own in dict.fromkeys(sources.values())}
+    return {column: loaded[own] for column, own in sources.items()}
+
+
+def _check_single_step(sources: dict[str, tuple[_Source, ...]], flags: dict[str, Any]) -> None:
+    several = {column: [kind for kind, *_ in own] for column, own in sources.items() if len(own) > 1}
+    for column, kinds in several.items():
+        can_join = kinds in (["pedigree", "kernel"], ["pedigree", "genotypes"])
+        if not (can_join and flags["single_step"]):
+            raise OptionError(f"The column {column} is given two relationships.{' Add --single-step.' * can_join}")
+    if flags["single_step"] and not several:
+        raise OptionError("--single-step needs a --pedigree, and a --kernel or --genotypes, for the same column.")
+    if not flags["single_step"] and (flags["blend"] is not None or flags["rescale_kernel"]):
+        raise OptionError("--blend and --rescale-kernel need --single-step.")
+
+
+def _joined(sources: tuple[_Source, ...], flags: dict[str, Any]) -> Any:
+    """One relationship, or the single-step one of a pedigree and a kernel."""
+    first, *kernel = (_read_relationship(*source, flags) for source in sources)
+    if not kernel:
+        return first
+    from vcjax.genetics.single_step import SingleStep
+
+    blend = {} if flags["blend"] is None else {"blend": flags["blend"]}
+    return SingleStep(first, kernel[0], rescale=flags["rescale_kernel"], **blend)
 
 
 def model_options(flags: dict[str, Any]) -> dict[str, Any]:

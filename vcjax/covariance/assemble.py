@@ -206,7 +206,9 @@ def _given_kernel(kernel: Any, name: str) -> tuple[Any, Precision | None]:
     from vcjax.genetics.types import HasRelationship
 
     if isinstance(kernel, HasRelationship):
-        return _related(resolve(kernel))
+        if getattr(relationship := resolve(kernel), "groups", None) is not None:
+            raise DataError(f"The pedigree of {name} has groups, which add fixed effects. Use Model.from_formula.")
+        return _related(relationship)
     return symmetric(kernel, f"The kernel of {name}", None), None
 
 

@@ -22,13 +22,13 @@ from vcjax.design.types import Design
 from vcjax.errors import DataError, OptionError
 from vcjax.formula.residual import read_residual
 from vcjax.formula.syntax import Node
-from vcjax.formula.terms import read_formula
+from vcjax.formula.traits import as_text, read_formulas
 
 STRUCTURES = ("us", "diag", "cs", "ar1", "toep")
 
 
 def build_design(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     *,
     weights: Any = None,
@@ -46,7 +46,8 @@ def build_design(
     (('(Intercept)', 'fb'), 1, [0, 0, 1, 1])
     """
     table = Table(data)
-    parsed = read_formula(formula, table, structures)
+    text = as_text(formula)
+    parsed = read_formulas(text, table, structures)
     residual_term = read_residual(residual, table, structures, len(parsed.responses))
     grouped = group_terms(parsed.random, relationship, table)
 
@@ -61,7 +62,15 @@ def build_design(
     responses = list(parsed.responses.values())
     weight_column = None if weights is None else _weight_column(weights, table, [*responses, *required])
 
-    frame, observed = _usable_rows(table, responses, required, weight_column)
+    frame = Frame(table)
+    if weight_column is not None and weight_column.missing is not None:
+        frame = frame.where(~weight_column.missing)
+    if parsed.by_trait:
+        from vcjax.design import own_formulas
+
+        frame, observed = own_formulas.usable_rows(parsed, grouped, [*parsed.offsets, *in_residual], frame)
+    else:
+        frame, observed = _usable_rows(frame, responses, required)
     stacking = Stacking.of(tuple(parsed.responses), observed)
     y = _response(parsed.responses, observed, frame, stacking)
     offset = None
@@ -72,14 +81,22 @@ def build_design(
         if not (np.isfinite(offset).all() and np.isfinite(y).all()):
             raise DataError("The offset is too large to compute with. Rescale it.")
     row_weights = None if weight_column is None else stacking.repeat(_weights(weight_column, weights, frame))
-    fixed = build_fixed(parsed.fixed, frame, stacking)
+    if parsed.by_trait:
+        fixed = own_formulas.build_fixed(parsed, frame, stacking)
+    else:
+        fixed = build_fixed(parsed.fixed, frame, stacking)
     terms, layouts = build_random(grouped, frame, stacking)
+    groups = None
+    if any(term.groups for term in terms):
+        from vcjax.design.parent_groups import add_groups
+
+        fixed, groups = add_groups(fixed, terms, stacking.trait)
     random = tuple(
-        RandomRecipe(item.term.name, layout, item.parts, item.relationship is not None)
+        RandomRecipe(item.term.name, layout, item.parts, item.relationship is not None, item.term.traits)
         for item, layout in zip(grouped, layouts, strict=True)
     )
     return Design(
-        formula=formula,
+        formula=text,
         responses=stacking.responses,
         y=y,
         offset=offset,
@@ -95,18 +112,23 @@ def build_design(
         trait=stacking.trait,
         table_index=table.index,
         n_dropped=len(table) - len(frame),
-        recipe=Recipe(stacking.responses, fixed.layout, fixed.aliasing, parsed.offsets, random, frame.state, kinds),
+        recipe=Recipe(
+            stacking.responses,
+            fixed.layout,
+            fixed.aliasing,
+            parsed.offsets,
+            random,
+            frame.state,
+            kinds,
+            fixed.chosen,
+            groups,
+        ),
         observed=observe([*parsed.fixed.variables, *parsed.offsets, *in_residual], frame, residual, weights),
     )
 
 
-def _usable_rows(
-    table: Table, responses: list[Node], required: list[Node], weights: Column | None
-) -> tuple[Frame, np.ndarray]:
-    """The rows that have a weight, every required variable and some response; and which responses each one has."""
-    frame = Frame(table)
-    if weights is not None and weights.missing is not None:
-        frame = frame.where(~weights.missing)
+def _usable_rows(frame: Frame, responses: list[Node], required: list[Node]) -> tuple[Frame, np.ndarray]:
+    """The rows that have every required variable and some response; and which responses each one has."""
     if len(responses) == 1:
         frame = _settled_rows([*responses, *required], frame)
         observed = np.ones((len(frame), 1), bool)
@@ -119,7 +141,7 @@ def _usable_rows(
         keep = observed.any(axis=1)
         frame, observed = frame.where(keep), observed[keep]
     if not len(frame):
-        raise _no_rows(table, [*responses, *required])
+        raise _no_rows(frame.table, [*responses, *required])
     return frame, observed
 
 

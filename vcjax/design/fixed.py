@@ -1,5 +1,6 @@
 """The fixed-effects matrix, of full column rank."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +29,14 @@ class FixedPart(NamedTuple):
     aliased: tuple[str, ...]
     layout: Layout
     aliasing: tuple[Aliasing, ...]  # one for each trait
+    chosen: tuple[tuple[int, ...], ...] = ()  # each trait's terms, if it has a formula of its own: see `Layout.part`
 
 
 def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
     """The model matrix of these terms, without the columns that earlier ones determine, for each trait."""
     values = read_variables(terms, frame)
     widths = code_terms(terms, values)
-    _check_size(terms.intercept, widths, stacking)
+    check_size(terms.intercept, widths, stacking)
     for term, width in widths.items():
         value = values[term.label] if len(term.variables) == 1 else None
         if isinstance(value, Factor) and len(value.levels) == len(frame):  # known without a large decomposition
@@ -43,12 +45,24 @@ def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
                 "leave nothing to estimate a variance from. Remove it, or make it a random term with a relationship."
             )
     layout = make_layout(terms, widths, values)
-    names, labels = layout.column_names(), layout.column_terms()
-    full = layout.matrix(values, len(frame))
+    return full_rank(layout, layout.matrix(values, len(frame)), stacking, widths)
 
-    aliasing, triangles = [], []
+
+def full_rank(
+    layout: Layout,
+    full: np.ndarray,
+    stacking: Stacking,
+    widths: dict[Term, int],
+    chosen: tuple[tuple[int, ...], ...] = (),
+) -> FixedPart:
+    """From each record's columns of a layout, those that each trait has and that its earlier ones do not determine."""
+    aliasing, triangles, kept, dropped = [], [], [], []
     for trait in range(stacking.count):
-        own = full if stacking.count == 1 else full[stacking.record[stacking.trait == trait]]
+        part, own = layout, full if stacking.count == 1 else full[stacking.record[stacking.trait == trait]]
+        if chosen:
+            part, columns = layout.part(chosen[trait])
+            own = own[:, columns]
+        names = part.column_names()
         found, triangle = find_aliasing(own, names)
         if len(found.kept) >= len(own):
             whose = f" of {stacking.responses[trait]}" if stacking.count > 1 else ""
@@ -56,21 +70,26 @@ def build_fixed(terms: TermList, frame: Frame, stacking: Stacking) -> FixedPart:
                 f"There are {len(own):,} usable rows{whose} for {len(names):,} fixed-effect columns, which leaves "
                 f"nothing to estimate a variance from. {_remedy(widths)}"
             )
-        aliasing.append(found)
+        kept.append([names[j] for j in found.kept])
+        dropped.append([names[j] for j in found.dropped])
+        aliasing.append(replace(found, kept=columns[found.kept], dropped=columns[found.dropped]) if chosen else found)
         triangles.append(triangle)
 
+    labels = layout.column_terms()
     return FixedPart(
-        X=stacking.spread([full[:, found.kept] if len(found.dropped) else full for found in aliasing]),
+        X=stacking.spread([full[:, found.kept] if chosen or len(found.dropped) else full for found in aliasing]),
         triangle=triangles[0] if stacking.count == 1 else block_diag(*triangles),
-        names=stacking.names([[names[j] for j in found.kept] for found in aliasing]),
+        names=stacking.names(kept),
         terms=stacking.names([[labels[j] for j in found.kept] for found in aliasing]),
-        aliased=stacking.names([[names[j] for j in found.dropped] for found in aliasing]),
+        aliased=stacking.names(dropped),
         layout=layout,
         aliasing=tuple(aliasing),
+        chosen=chosen,
     )
 
 
-def _check_size(intercept: bool, widths: dict[Term, int], stacking: Stacking) -> None:
+def check_size(intercept: bool, widths: dict[Term, int], stacking: Stacking) -> None:
+    """Refuse a matrix that is too large, before it is built."""
     rows, columns = len(stacking.record), min(10**18, (intercept + sum(widths.values())) * stacking.count)
     if columns > MAX_COLUMNS:
         raise TooLargeError(

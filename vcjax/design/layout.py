@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -76,6 +76,12 @@ class Layout:
         """The number of columns of each term."""
         sizes = {text: variable.width for text, variable in self.variables.items()}
         return [term.width(sizes) for term in self.terms]
+
+    def part(self, chosen: Sequence[int]) -> tuple["Layout", np.ndarray]:
+        """The layout of these terms alone, where −1 is the intercept, and the positions of its columns in this one."""
+        edges = np.cumsum([0, self.intercept, *self.widths()])
+        columns = np.array([column for i in chosen for column in range(edges[i + 1], edges[i + 2])], int)
+        return Layout(-1 in chosen, self.variables, tuple(self.terms[i] for i in chosen if i >= 0)), columns
 
     def column_terms(self) -> list[str]:
         """For each column, the label of its term."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -27,47 +28,58 @@ def build_random(
     terms: Sequence[GroupedTerm], frame: Frame, stacking: Stacking
 ) -> tuple[tuple[RandomDesign, ...], list[Layout]]:
     """The arrays of each random term, and the layout that builds its effects for new rows."""
-    designs, layouts = [], []
-    reserved = 0
+    designs: list[RandomDesign] = []
+    layouts = []
+    first_related = next((grouped for grouped in terms if grouped.relationship), None)
     for grouped in terms:
-        term = grouped.term
-        variables, positions = _variables(term, frame, stacking)
-        widths = code_terms(term.effects, variables)
-        k = (term.effects.intercept + sum(widths.values())) * stacking.count * len(term.parts)
-        reserved += _reserve(term, k, len(stacking.record), reserved)
-        layout = make_layout(term.effects, widths, variables)
-
-        index, levels = _index(grouped, frame)
-        values = term_values(layout.matrix(variables, len(frame)), index, stacking)
-        columns = _columns(term, layout, stacking)
-        _check_values(term, columns, values)
-        unknown = index < 0
-        if unknown.any():
-            index[unknown] = 0
-            if grouped is next((other for other in terms if other.relationship), None) and unknown[:, 0].any():
-                warnings.warn(
-                    f"{term.name} is unknown (0, empty or NA) at {frame.place(unknown[:, 0])}. Such rows are kept "
-                    f"and get no effect from {term.text}, as suits an unknown parent. Otherwise remove them.",
-                    VcjaxWarning,
-                    stacklevel=2,
-                )
-        positions = positions if positions is not None and len(positions) == k else np.arange(k, dtype=float)
-        designs.append(
-            RandomDesign(
-                term.name,
-                term.structure,
-                columns,
-                positions,
-                stacking.repeat(index),
-                values,
-                levels,
-                grouped.relationship,
-                term.factors,
-            )
-        )
+        traits, warns = grouped.term.traits, grouped is first_related
+        reserved = _COPIES * sum(design.values.nbytes for design in designs)
+        if traits is None or len(traits) == stacking.count:
+            design, layout = _build_term(grouped, frame, stacking, reserved, warns)
+        else:
+            records = frame.where(stacking.records_with(traits))
+            design, layout = _build_term(grouped, records, stacking.among(traits), reserved, warns)
+            columns = _columns(grouped.term, layout, [stacking.responses[t] for t in traits])
+            design = _in_all_rows(replace(design, columns=columns), np.isin(stacking.trait, traits))
+        designs.append(design)
         layouts.append(layout)
     _check_names([grouped.term for grouped in terms], designs)
     return tuple(designs), layouts
+
+
+def _build_term(
+    grouped: GroupedTerm, frame: Frame, stacking: Stacking, reserved: int, warns: bool
+) -> tuple[RandomDesign, Layout]:
+    term = grouped.term
+    variables, positions = _variables(term, frame, stacking)
+    widths = code_terms(term.effects, variables)
+    k = (term.effects.intercept + sum(widths.values())) * stacking.count * len(term.parts)
+    _require_room(term, k, len(stacking.record), reserved)
+    layout = make_layout(term.effects, widths, variables)
+
+    index, levels = _index(grouped, frame)
+    values = term_values(layout.matrix(variables, len(frame)), index, stacking)
+    columns = _columns(term, layout, stacking.responses if stacking.count > 1 else ())
+    _check_values(term, columns, values)
+    unknown = index < 0
+    index[unknown] = 0
+    if warns and unknown[:, 0].any():
+        warnings.warn(
+            f"{term.name} is unknown (0, empty or NA) at {frame.place(unknown[:, 0])}. Such rows are kept "
+            f"and get no effect from {term.text}, as suits an unknown parent. Otherwise remove them.",
+            VcjaxWarning,
+            stacklevel=3,
+        )
+    positions = positions if positions is not None and len(positions) == k else np.arange(k, dtype=float)
+    index, related = stacking.repeat(index), grouped.relationship
+    design = RandomDesign(term.name, term.structure, columns, positions, index, values, levels, related, term.factors)
+    return design, layout
+
+
+def _in_all_rows(design: RandomDesign, own: np.ndarray) -> RandomDesign:
+    """A term of some traits, with no effect on the other traits' rows. Those take the level of a row beside them."""
+    nearest = np.maximum(np.cumsum(own) - 1, 0)
+    return replace(design, index=design.index[nearest], values=design.values[nearest] * own[:, None, None])
 
 
 def _variables(term: RandomTerm, frame: Frame, stacking: Stacking) -> tuple[dict[str, Values], np.ndarray | None]:
@@ -90,8 +102,8 @@ def _variables(term: RandomTerm, frame: Frame, stacking: Stacking) -> tuple[dict
     return {str(node): time}, positions
 
 
-def _reserve(term: RandomTerm, k: int, rows: int, reserved: int) -> int:
-    """The bytes that a term with k effects takes, if they fit beside those already reserved."""
+def _require_room(term: RandomTerm, k: int, rows: int, reserved: int) -> None:
+    """Refuse a term with k effects if it does not fit beside the bytes already reserved."""
     remedy = "The variable before the bar needs few distinct values, unless it is a numeric slope."
     if k > MAX_EFFECTS:
         raise TooLargeError(
@@ -102,7 +114,6 @@ def _reserve(term: RandomTerm, k: int, rows: int, reserved: int) -> int:
         remedy += " For correlation over time, residual= needs no such table."
     size = 8 * _COPIES * rows * len(term.parts) * k
     memory.require(reserved + size, f"{term.text}, with {k:,} effects in each of {rows:,} rows,", remedy)
-    return size
 
 
 def _index(grouped: GroupedTerm, frame: Frame) -> tuple[np.ndarray, pd.Index]:
@@ -125,11 +136,11 @@ def _index(grouped: GroupedTerm, frame: Frame) -> tuple[np.ndarray, pd.Index]:
     return index, known
 
 
-def _columns(term: RandomTerm, layout: Layout, stacking: Stacking) -> tuple[str, ...]:
+def _columns(term: RandomTerm, layout: Layout, traits: Sequence[str]) -> tuple[str, ...]:
     """The names of a level's effects: by part of joint(), then by trait, then by column."""
     axes = [[nodes[0].title for nodes in term.parts]] if len(term.parts) > 1 else []
-    if stacking.count > 1:
-        axes.append(list(stacking.responses))
+    if traits:
+        axes.append(list(traits))
     if layout.terms or not axes:
         axes.append(layout.column_names("Intercept"))
     names = axes[0]

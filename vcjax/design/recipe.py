@@ -1,8 +1,8 @@
 """What a fit remembers in order to build its columns for new rows."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from vcjax.formula.syntax import Node
 from vcjax.labels import canonical
 from vcjax.runtime import memory
 
+if TYPE_CHECKING:
+    from vcjax.design.parent_groups import GroupEffects
+
 
 @dataclass(frozen=True)
 class RandomRecipe:
@@ -30,6 +33,7 @@ class RandomRecipe:
     layout: Layout
     parts: tuple[Grouping, ...]
     related: bool  # it has a pedigree or kernel
+    traits: tuple[int, ...] | None = None  # those that it acts on, where each has its own formula
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,17 @@ class Recipe:
     random: tuple[RandomRecipe, ...]
     state: dict[str, Any]  # what scale(), cut() and the like learned, by the text of the call
     columns: Mapping[str, str | None]  # the table columns that it reads, and the kind of each if that was recorded
+    chosen: tuple[tuple[int, ...], ...] = ()  # each trait's terms of `fixed`, if it has a formula of its own
+    groups: "GroupEffects | None" = None  # the columns of X after the formula's. They are not in the JSON.
+
+    def of_trait(self, trait: int) -> tuple[Layout, Aliasing]:
+        """The fixed part of one trait's own formula, and which of that layout's columns are in X."""
+        found = self.aliasing[trait]
+        if not self.chosen:
+            return self.fixed, found
+        layout, columns = self.fixed.part(self.chosen[trait])
+        place = pd.Index(columns).get_indexer
+        return layout, replace(found, kept=place(found.kept), dropped=place(found.dropped))
 
     @property
     def fixed_columns(self) -> tuple[str, ...]:
@@ -107,16 +122,36 @@ class Recipe:
         if self.offsets:
             total = np.sum([evaluate_numbers(node, frame) for node in self.offsets], axis=0)
             offset = stacking.repeat(_pad(total, frame, 0))
+        X = stacking.spread([full[:, found.kept] for found in self.aliasing])
+        not_estimable = np.stack([found.violated(full) for found in self.aliasing], axis=1).ravel()
+        if self.groups is not None:
+            X, by_groups = self.groups.extend(X, stacking.trait, self._animals(frame, stacking))
+            not_estimable |= by_groups
         return NewRows(
-            X=stacking.spread([full[:, found.kept] for found in self.aliasing]),
+            X=X,
             offset=offset,
             missing=stacking.repeat(_pad(np.zeros(len(frame), bool), frame, True)),
-            not_estimable=np.stack([found.violated(full) for found in self.aliasing], axis=1).ravel(),
+            not_estimable=not_estimable,
             terms=tuple(_new_term(position, term, frame, stacking) for position, term in chosen.items()),
             source_rows=stacking.record,
             trait=stacking.trait,
             table_index=table.index,
         )
+
+    def _animals(self, frame: Frame, stacking: Stacking) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The levels and values of each term with parent groups. Those are fixed, so they count in any prediction."""
+        assert self.groups is not None
+        found = {}
+        for position, fitted in self.groups.terms.items():
+            term = self.random[position]
+            nodes = [*term.layout.nodes, *(node for part in term.parts for node in part.variables)]
+            if all(frame.table.find(name) is not None for node in nodes for name in node.names()):
+                complete = complete_rows(
+                    [*term.layout.nodes, *(n for part in term.parts for n in part.required)], frame
+                )
+                rows = _new_term(position, term, complete, stacking)
+                found[position] = rows.locate(fitted.levels), rows.values
+        return found
 
     def _complete_rows(self, data: Any, required: Sequence[Node]) -> Frame:
         return complete_rows(required, Frame(Table(data, self.columns), self.state))
@@ -167,4 +202,7 @@ def _new_term(position: int, term: RandomRecipe, frame: Frame, stacking: Stackin
     ]
     index = _pad(np.stack(columns, axis=1).astype(np.int32), frame, -1)
     values = term_values(_columns(term.layout, frame, 0), index, stacking)
+    if term.traits is not None:  # the effects are by part, then by trait
+        by_trait = values.reshape(*values.shape[:2], len(term.parts), stacking.count, -1)
+        values = by_trait[:, :, :, term.traits].reshape(*values.shape[:2], -1)
     return NewTerm(position, term.name, stacking.repeat(index), values, labels, len(term.parts[0].variables) > 1)

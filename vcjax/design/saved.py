@@ -28,12 +28,12 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
         "format": FORMAT,
         "responses": list(recipe.responses),
         "fixed": _layout_fields(recipe.fixed),
-        "aliasing": [_aliasing_fields(found) for found in recipe.aliasing],
+        "aliasing": [aliasing_fields(found) for found in recipe.aliasing],
         "offsets": [str(node) for node in recipe.offsets],
         "random": [_random_fields(term) for term in recipe.random],
         "state": dict(recipe.state),
         "columns": dict(recipe.columns),
-    }
+    } | ({"chosen": [list(own) for own in recipe.chosen]} if recipe.chosen else {})
 
 
 def recipe_from_json(saved: dict[str, Any]) -> Recipe:
@@ -43,15 +43,21 @@ def recipe_from_json(saved: dict[str, Any]) -> Recipe:
             raise FileError(f"The saved design has format {saved['format']!r}; this version reads format {FORMAT}.")
         columns = _columns(saved)
         fixed = _layout(saved["fixed"], columns)
+        chosen = tuple(tuple(map(int, own)) for own in saved.get("chosen", ()))
+        _expect(all(-fixed.intercept <= term < len(fixed.terms) for own in chosen for term in own))
+        every = np.arange(fixed.intercept + sum(fixed.widths()))
+        of_traits = [fixed.part(own)[1] for own in chosen] or [every] * len(saved["aliasing"])
         recipe = Recipe(
             responses=_strings(saved["responses"]),
             fixed=fixed,
-            aliasing=tuple(_aliasing(item, fixed) for item in saved["aliasing"]),
+            aliasing=tuple(read_aliasing(*pair) for pair in zip(saved["aliasing"], of_traits, strict=True)),
             offsets=_expressions(saved["offsets"], columns),
             random=tuple(_random(item, columns) for item in saved["random"]),
             state={text: _state(parse(text), item) for text, item in saved["state"].items() if text != "pi"},
             columns=columns,
+            chosen=chosen,
         )
+        _expect(all(set(term.traits or ()) <= set(range(len(chosen))) for term in recipe.random))
         _expect(len(recipe.aliasing) == max(1, len(recipe.responses)))
     except FileError:
         raise
@@ -76,7 +82,8 @@ def _layout_fields(layout: Layout) -> dict[str, Any]:
     return {"intercept": layout.intercept, "variables": variables, "terms": terms}
 
 
-def _aliasing_fields(found: Aliasing) -> dict[str, Any]:
+def aliasing_fields(found: Aliasing) -> dict[str, Any]:
+    """As plain JSON values."""
     return {name: getattr(found, name).tolist() for name in ("kept", "dropped", "combinations", "scales")}
 
 
@@ -85,7 +92,8 @@ def _random_fields(term: RandomRecipe) -> dict[str, Any]:
         {"variables": list(map(str, part.variables)), "parent": part.parent, "zero_is_unknown": part.zero_is_unknown}
         for part in term.parts
     ]
-    return {"name": term.name, "layout": _layout_fields(term.layout), "parts": parts, "related": term.related}
+    fields = {"name": term.name, "layout": _layout_fields(term.layout), "parts": parts, "related": term.related}
+    return fields if term.traits is None else fields | {"traits": list(term.traits)}
 
 
 def _expect(condition: bool) -> None:
@@ -190,10 +198,10 @@ def _layout(saved: dict[str, Any], columns: Container[str]) -> Layout:
     return layout
 
 
-def _aliasing(saved: dict[str, Any], layout: Layout) -> Aliasing:
+def read_aliasing(saved: dict[str, Any], columns: np.ndarray) -> Aliasing:
+    """From `aliasing_fields`. Each of these columns must be either kept or dropped."""
     kept, dropped = np.array(saved["kept"], int), np.array(saved["dropped"], int)
-    _expect(len(kept) + len(dropped) == layout.intercept + sum(layout.widths()))
-    _expect(sorted([*kept, *dropped]) == list(range(len(kept) + len(dropped))))
+    _expect(sorted([*kept, *dropped]) == sorted(columns))
     combinations = np.array(saved["combinations"], float).reshape(len(kept), len(dropped))
     return Aliasing(kept, dropped, combinations, np.array(saved["scales"], float).reshape(len(dropped)))
 
@@ -208,4 +216,5 @@ def _random(saved: dict[str, Any], columns: Container[str]) -> RandomRecipe:
         for item in saved["parts"]
     )
     _expect(bool(parts) and all(part.variables for part in parts))
-    return RandomRecipe(str(saved["name"]), _layout(saved["layout"], columns), parts, bool(saved["related"]))
+    traits = tuple(map(int, saved["traits"])) if "traits" in saved else None
+    return RandomRecipe(str(saved["name"]), _layout(saved["layout"], columns), parts, bool(saved["related"]), traits)

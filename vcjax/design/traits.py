@@ -27,6 +27,16 @@ class Stacking:
         """The number of traits, which is one for a one-sided formula too."""
         return max(1, len(self.responses))
 
+    def records_with(self, traits: Sequence[int]) -> np.ndarray:
+        """Which records have any of these traits."""
+        return np.bincount(self.record, np.isin(self.trait, traits)) > 0
+
+    def among(self, traits: Sequence[int]) -> "Stacking":
+        """The stacking of these traits alone, in the records that have any."""
+        rows = np.isin(self.trait, traits)
+        record, trait = np.unique(self.record[rows], return_inverse=True)[1], np.searchsorted(traits, self.trait[rows])
+        return Stacking(tuple(self.responses[t] for t in traits), record, trait.astype(np.int32))
+
     def repeat(self, values: np.ndarray) -> np.ndarray:
         """Give each row its record's value."""
         return values if self.count == 1 else values[self.record]

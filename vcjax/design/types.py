@@ -13,7 +13,7 @@ import pandas as pd
 if TYPE_CHECKING:  # genetics loads scipy.sparse, which a plain fit does not need
     from vcjax.design.observed import Observed
     from vcjax.design.recipe import Recipe
-    from vcjax.genetics.types import Relationship
+    from vcjax.genetics.types import ParentGroups, Relationship
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class RandomDesign:
     levels: pd.Index  # all the labels of the relationship, where there is one
     relationship: "Relationship | None" = None
     factors: int = 0  # the d of "fa" and "rr"
+
+    @property
+    def groups(self) -> "ParentGroups | None":
+        """The unknown-parent groups of its pedigree."""
+        return getattr(self.relationship, "groups", None)
 
 
 class Axis(NamedTuple):

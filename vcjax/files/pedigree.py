@@ -31,6 +31,7 @@ def read_pedigree(
     names: Sequence[str] | str | None = None,
     skip: int | None = None,
     sheet: str | int | None = None,
+    groups: Any = None,
 ) -> Pedigree:
     """Read a pedigree from any file that `read_table` reads, or from a PLINK .fam.
 
@@ -47,6 +48,7 @@ def read_pedigree(
         names: The columns of a file without a header.
         skip: The number of lines above the table.
         sheet: A workbook's sheet, or the data frame of an .RData file.
+        groups: The unknown-parent groups, as for `Pedigree`: their ids, "blupf90" or "first:3".
 
     Returns:
         A `Pedigree`, to pass in `relationship=`.
@@ -67,7 +69,7 @@ def read_pedigree(
     if is_fam(describe(source)) and [roles.get(role) for role in _ROLES] == [1, 2, 3]:
         table = table.rename(columns={table.columns[0]: "fid"})  # whatever it was called, it is PLINK's family
     try:
-        return Pedigree(table, inbreeding)
+        return Pedigree(table, inbreeding, groups=groups)
     except DataError as error:
         raise DataError(f"{describe(source)}: {error}") from None
 

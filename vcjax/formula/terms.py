@@ -28,6 +28,7 @@ class RandomTerm:
     over_time: bool  # the effects are one indicator for each value of a single variable
     parts: tuple[tuple[Node, ...], ...]  # the crossed grouping variables; joint() has several parts
     factors: int = 0  # the d of fa() and rr()
+    traits: tuple[int, ...] | None = None  # those whose formulas name it, where each trait has its own
 
     @property
     def name(self) -> str:
@@ -43,6 +44,7 @@ class Formula:
     fixed: TermList
     offsets: tuple[Node, ...]
     random: tuple[RandomTerm, ...]
+    by_trait: tuple[TermList, ...] = ()  # where each trait has its own formula, its part of `fixed`
 
 
 def read_formula(text: str, columns: ColumnNames, structures: Collection[str]) -> Formula:

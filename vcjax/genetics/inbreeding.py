@@ -155,6 +155,27 @@ def _relationships(
     return values[position[mates], column]
 
 
+def relationships_among(animals: np.ndarray, parents: np.ndarray, mendelian: np.ndarray) -> np.ndarray:
+    """A[animals][:, animals], by Colleau's method for a few columns at a time."""
+    generation = generations(parents)
+    order = np.argsort(generation, kind="stable")
+    position = np.append(np.argsort(order), -1)  # the extra entry keeps an unknown parent at −1
+    bounds = np.searchsorted(generation[order], np.arange(generation.max() + 2))
+    members, links, among = _ancestry(position[animals], position[parents[order]], bounds)
+    rows, upward = among[position[animals]], links.T.tocsr()
+    oldest_first = list(pairwise(np.searchsorted(members, bounds)))
+    out, width = np.empty((len(rows), len(rows))), max(_CELLS // len(members), 4)
+    for start in range(0, len(rows), width):
+        own = rows[start : start + width]
+        values = np.zeros((len(members), len(own)))
+        values[own, np.arange(len(own))] = 1.0
+        _sweep(upward, values, oldest_first[::-1])
+        values *= mendelian[order[members], None]
+        _sweep(links, values, oldest_first)
+        out[:, start : start + width] = values[rows]
+    return out
+
+
 def _ancestry(
     animals: np.ndarray, parents: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:

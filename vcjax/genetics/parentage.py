@@ -23,8 +23,8 @@ _PLACEHOLDER = re.compile(r"-[0-9]+|unk(nown)?|missing|none|null|na|nan|#[a-z/0]
 _GROUP_NAME = re.compile(r"(g|gg|pg|upg|mf|gr|grp|group|phantom)[-_. ]?[0-9]+", re.IGNORECASE)
 
 
-def read_parentage(table: Any, given: dict[str, str | None]) -> tuple[pd.Index, np.ndarray]:
-    """The ids, and an (n, 2) array with the positions of each one's parents, −1 if unknown.
+def read_parentage(table: Any, given: dict[str, str | None]) -> tuple[pd.Index, np.ndarray, int]:
+    """The ids, an (n, 2) array with the positions of each one's parents or −1, and how many ids have a row.
 
     `given` has the name of the column for "animal", "sire" and "dam", or None where it is to be found.
     """
@@ -121,8 +121,8 @@ def _within_families(families: pd.Series, columns: list[Any]) -> list[Any]:
     return columns
 
 
-def _encode(columns: list[Any]) -> tuple[pd.Index, np.ndarray]:
-    """The ids, with the parents that have no row last, and the positions of each one's parents."""
+def _encode(columns: list[Any]) -> tuple[pd.Index, np.ndarray, int]:
+    """The ids, with the parents that have no row last, the positions of each one's parents, and how many have a row."""
     ids, rows, n_animals = _positions(columns)
     nameless = rows[:, 0] < 0
     if (orphaned := nameless & (rows.max(axis=1, initial=-1) >= 0)).any():
@@ -141,9 +141,7 @@ def _encode(columns: list[Any]) -> tuple[pd.Index, np.ndarray]:
         row = rows[conflict.argmax()]
         first, second = _mating(ids, row[1:]), _mating(ids, parents[row[0]])
         raise DataError(f"The pedigree gives {str(ids[row[0]])!r} two sets of parents: {first}, and {second}.")
-    if len(ids) > n_animals:
-        _warn_of_doubtful_founders(ids[n_animals:], ids[:n_animals], parents[:n_animals])
-    return ids, parents
+    return ids, parents, n_animals
 
 
 def _positions(columns: list[Any]) -> tuple[pd.Index, np.ndarray, int]:
@@ -164,19 +162,20 @@ def _mating(ids: pd.Index, pair: np.ndarray) -> str:
     return " × ".join(repr(str(ids[at])) if at >= 0 else "unknown" for at in pair)
 
 
-def _warn_of_doubtful_founders(added: pd.Index, animals: pd.Index, parents: np.ndarray) -> None:
+def warn_of_doubtful_founders(added: pd.Index, animals: pd.Index, parents: np.ndarray) -> None:
     """`added` are the parents without a row, which count as founders but may be codes, groups or slips."""
     codes = added[added < 0] if added.dtype.kind == "i" else list(filter(_PLACEHOLDER.fullmatch, added.tolist()))
     if len(codes):
         _warn(
             f"The pedigree's parents {labels.some(codes)} have no row, so each counts as one real founder. "
-            "If they stand for unknown parents, write 0 instead or read them as missing values."
+            "If they stand for unknown parents, write 0 instead or read them as missing values. If they are groups, "
+            "name them with groups= or --groups."
         )
     elif len(groups := _parent_groups(added, animals, parents)):
         _warn(
             f"The pedigree's parents {labels.some(groups)} have no row and look like unknown parent groups, but each "
-            "counts as one real founder, which makes its offspring sibs. If they are groups, write 0 instead or read "
-            "them as missing values. If they are animals, give each a row."
+            "counts as one real founder, which makes its offspring sibs. If they are groups, name them with "
+            "groups= or --groups, or write 0 instead. If they are animals, give each a row."
         )
     elif hint := labels.near_miss(added, animals):
         _warn(f"A parent in the pedigree has no row and counts as a founder. {hint}")

@@ -11,8 +11,8 @@ import pandas as pd
 from vcjax import labels
 from vcjax.errors import DataError
 from vcjax.genetics.inbreeding import generations, inbreeding_coefficients, mendelian_variance, parent_matrix
-from vcjax.genetics.parentage import read_parentage
-from vcjax.genetics.types import HasRelationship, SparseRelationship
+from vcjax.genetics.parentage import read_parentage, warn_of_doubtful_founders
+from vcjax.genetics.types import HasRelationship, ParentGroups, SparseRelationship
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -32,6 +32,9 @@ class Pedigree(HasRelationship):
         animal: The column of ids. The default is the one with a usual name for it, or else the first.
         sire: The column of sires, or else the second.
         dam: The column of dams, or else the third.
+        groups: The ids that stand for groups of unknown parents, such as those of one country or decade. Each group
+            gets a fixed effect, which breeding values include. "blupf90" takes the parents that are negative or
+            numbered past the last animal, and "first:3" the first three rows, as ASReml's `!GROUPS 3` does.
 
     Examples:
         >>> import vcjax
@@ -50,8 +53,19 @@ class Pedigree(HasRelationship):
         animal: str | None = None,
         sire: str | None = None,
         dam: str | None = None,
+        groups: Any = None,
     ) -> None:
-        self._ids, self._parents = read_parentage(table, {"animal": animal, "sire": sire, "dam": dam})
+        ids, parents, n_rows = read_parentage(table, {"animal": animal, "sire": sire, "dam": dam})
+        self._groups: tuple[str, ...] = ()
+        if groups is not None:
+            from vcjax.genetics.parent_groups import find_groups, without_groups
+
+            found = find_groups(groups, ids, parents, n_rows)
+            self._groups, n_rows = tuple(map(str, ids[found])), n_rows - int(np.sum(found < n_rows))
+            ids, parents, self._parent_groups = without_groups(ids, parents, found)
+        if len(ids) > n_rows:
+            warn_of_doubtful_founders(ids[n_rows:], ids[:n_rows], parents[:n_rows])
+        self._ids, self._parents = ids, parents
         self._generation = generations(self._parents)
         if (self._generation < 0).any():
             raise DataError(_describe_cycle(self._ids, self._parents, self._generation < 0))
@@ -123,7 +137,13 @@ class Pedigree(HasRelationship):
         inverse = sparse.csr_array(contrast.T @ (sparse.diags_array(1 / variance) @ contrast))
         inverse.sort_indices()
         logdet = float(np.log(variance).sum())  # |I − P| = 1: with parents first, it is a unit triangle
-        return SparseRelationship(self._ids, inverse, logdet, 1 + self._coefficients, self._parents, variance)
+        groups = None
+        if self._groups:
+            from vcjax.genetics.parent_groups import gene_shares
+
+            shares = gene_shares(self._parents, self._parent_groups, self._generation, len(self._groups))
+            groups = ParentGroups(self._groups, shares)
+        return SparseRelationship(self._ids, inverse, logdet, 1 + self._coefficients, self._parents, variance, groups)
 
 
 def _describe_cycle(ids: pd.Index, parents: np.ndarray, unplaced: np.ndarray) -> str:

@@ -21,6 +21,14 @@ class DenseRelationship:
 
 
 @dataclass(frozen=True)
+class ParentGroups:
+    """A pedigree's unknown-parent groups."""
+
+    names: tuple[str, ...]
+    shares: np.ndarray  # (animals, groups): Q, the part of each animal's genes that comes from each group
+
+
+@dataclass(frozen=True)
 class SparseRelationship:
     """A positive definite covariance A between levels, held as A⁻¹ (both triangles)."""
 
@@ -31,6 +39,7 @@ class SparseRelationship:
     # Of a pedigree: each animal's two parents, with −1 for unknown, and its Mendelian sampling variance.
     parents: np.ndarray | None = None
     mendelian: np.ndarray | None = None
+    groups: ParentGroups | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ Relationship = DenseRelationship | SparseRelationship | GenotypeRelationship
 
 
 class HasRelationship:
-    """The base of what a user can pass as a relationship: `Pedigree`, `Kernel`, `SparseInverse` and `Genotypes`."""
+    """The base of what a user can pass as a relationship: `Pedigree`, `Kernel`, `Genotypes` and their like."""
 
     _relationship: Relationship
 

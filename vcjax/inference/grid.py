@@ -277,5 +277,8 @@ def marginal_means(fit: Fitted, of: Any, by: Any, at: Any, slope: Any) -> Means:
         rows[:, -1] = design.offset.mean()
         notes.append(f"The offset is at its mean, {design.offset.mean():.6g}.")
     weights, excess = _of_coefficients(design, rows[:, :-1], traits, axes[slope].spread if slope else 1.0)
+    if design.recipe.groups is not None:
+        weights, excess = design.recipe.groups.in_means(weights, excess, traits, slope is not None)
+        notes += ["The parent groups have the shares of the average record."] * (slope is None)
     of_levels, by_levels = ({name: levels[name] for name in names} for names in (of, by))
     return Means(of_levels, by_levels, group, traits, weights, rows[:, -1], excess, notes)

@@ -10,6 +10,7 @@ import numpy as np
 
 from vcjax.errors import OptionError
 from vcjax.formula.syntax import Node, parse
+from vcjax.formula.traits import split
 from vcjax.inference.fitted import Fitted
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -74,8 +75,8 @@ def links(fit: Fitted, scale: str) -> list[Link]:
         raise OptionError(f"scale is 'link' or 'response', not {scale!r}.")
     if scale == "link":
         return [IDENTITY] * len(fit.design.responses)
-    left, found = parse(fit.design.formula).args[0].unwrapped(), []
-    for response in left.args if left.is_call("cbind") else [left]:
+    sides, found = [parse(text).args[0].unwrapped() for text in split(fit.design.formula)], []
+    for response in (own for left in sides for own in (left.args if left.is_call("cbind") else [left])):
         if (link := _undoing(response)) is None:
             raise OptionError(f"scale='response' undoes a logarithm or a square root, and cannot undo {response}.")
         found.append(link)

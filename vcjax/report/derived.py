@@ -145,15 +145,16 @@ def heritabilities(fit: Fitted, term: str | None) -> dict[str, Quantity]:
     design = fit.design
     traits = design.responses if len(design.responses) > 1 else ("Intercept",)
     owners = (*design.terms, design.residual)
-    variances: list[Sequence[str]] = []
+    variances: list[dict[str, str]] = []  # by trait
     for owner, (structure, span) in zip(owners, spans(fit.structures), strict=True):
-        if owner is not None and (owner.columns != traits or not isinstance(structure, Unstructured | Diagonal)):
+        columns = traits if owner is None else owner.columns
+        if not set(columns) <= set(traits) or not isinstance(structure, Unstructured | Diagonal):
             raise ModelError(
                 "With slopes, maternal effects or a residual structure, heritability has more than one definition. "
                 "Write the one that you mean with derive, as in 'h2 = animal / (animal + Residual)', or for a "
                 "trial use kind='cullis'."
             )
-        variances.append(fit.names[span][: len(traits)])
+        variances.append(dict(zip(columns, fit.names[span], strict=False)))
     if term is None:
         wanted = [i for i, own in enumerate(design.terms) if own.relationship is not None]
     else:
@@ -162,9 +163,9 @@ def heritabilities(fit: Fitted, term: str | None) -> dict[str, Quantity]:
         problem = "No term has a pedigree or a kernel" if term is None else f"There is no random term {term!r}"
         raise OptionError(f"{problem}. Name the genetic term: {', '.join(t.name for t in design.terms) or 'none'}.")
     return {
-        f"h2({variances[i][j]})": _ratio(variances[i][j], [own[j] for own in variances])
+        f"h2({name})": _ratio(name, [own[trait] for own in variances if trait in own])
         for i in wanted
-        for j in range(len(traits))
+        for trait, name in variances[i].items()
     }
 
 

@@ -29,14 +29,13 @@ def type3(design: Design) -> dict[str, np.ndarray]:
 
     That is so for a wholly aliased term, and for one that others determine, as sites determine their regions.
     """
-    layout, start = design.recipe.fixed, 0
-    out: dict[str, np.ndarray] = {}
-    if not layout.terms:
-        return out
-    every_level = _every_level(layout)
-    for trait, aliasing in enumerate(design.recipe.aliasing):
-        own = slice(start, start + len(aliasing.kept))
-        start = own.stop
+    out, start = dict[str, np.ndarray](), 0
+    for trait in range(len(design.responses)):
+        layout, aliasing = design.recipe.of_trait(trait)
+        own = slice(start, start := start + len(aliasing.kept))
+        if not layout.terms:
+            continue
+        every_level = _every_level(layout)
         prefix = f"{design.responses[trait]}:" if len(design.responses) > 1 else ""
         triangle = design.triangle[own, own]
         functions = _EstimableFunctions(layout, every_level, aliasing, np.hypot.reduce(triangle, axis=0, initial=0.0))
@@ -52,10 +51,10 @@ def sequential(design: Design, type2: bool) -> dict[str, np.ndarray]:
 
     With the columns in that order, a term's rows of the triangle of X = QR are what it adds to those before it.
     """
-    layout, start = design.recipe.fixed, 0
-    terms = np.array(layout.column_terms(), object)
-    out: dict[str, np.ndarray] = {}
-    for trait, aliasing in enumerate(design.recipe.aliasing):
+    out, start = dict[str, np.ndarray](), 0
+    for trait in range(len(design.responses)):
+        layout, aliasing = design.recipe.of_trait(trait)
+        terms = np.array(layout.column_terms(), object)
         own = slice(start, start := start + len(aliasing.kept))
         prefix = f"{design.responses[trait]}:" if len(design.responses) > 1 else ""
         triangle = design.triangle[own, own]

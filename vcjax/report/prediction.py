@@ -185,5 +185,9 @@ def blups(fit: Fitted) -> dict[str, pd.DataFrame]:
     out: dict[str, pd.DataFrame] = {}
     for i, term in enumerate(fit.design.terms):
         table = _blup_table(term, effects[i], errors[i], prior_variance(fit, i, diagonals[i]))
+        if term.groups is not None:
+            from vcjax.report.breeding_values import with_groups
+
+            table = with_groups(fit, i, table)
         out[term.name] = pd.concat([out[term.name], table]) if term.name in out else table
     return out

@@ -68,9 +68,11 @@ def _from_terms_left_out(fit: Fitted, rows: Rows, table: Table | None) -> np.nda
         frame = complete_rows(layout.nodes, Frame(table, design.recipe.state))
         z = layout.matrix(layout.read(frame), len(frame))
         # G has a diagonal block for each part and trait.
-        shape = (len(design.recipe.random[i].parts), len(design.responses), z.shape[1])
-        own = np.full((len(table), len(design.responses)), np.nan)
-        own[frame.rows] = np.einsum("ra,ptaptb,rb->rt", z, G.reshape(shape * 2), z)
+        traits = design.recipe.random[i].traits or range(len(design.responses))
+        shape = (len(design.recipe.random[i].parts), len(traits), z.shape[1])
+        own = np.zeros((len(table), len(design.responses)))
+        own[:, traits] = np.nan
+        own[np.ix_(frame.rows, traits)] = np.einsum("ra,ptaptb,rb->rt", z, G.reshape(shape * 2), z)
         total += own.ravel()
     return total
 

@@ -58,7 +58,9 @@ def components(fit: Fitted) -> pd.DataFrame:
 def random_effects(fit: Fitted) -> dict[str, pd.DataFrame]:
     """One table for each grouping, with a row for each level. Terms on one grouping share a table."""
     out: dict[str, pd.DataFrame] = {}
-    for term, effects in zip(fit.design.terms, fit.require_effects().random, strict=True):
+    found, groups = fit.require_effects(), fit.design.recipe.groups
+    for i, (term, effects) in enumerate(zip(fit.design.terms, found.random, strict=True)):
+        effects = effects if groups is None else groups.with_groups(i, found.beta, effects)
         index = pd.Index(level_labels(term.levels), name=term.name)
         table = pd.DataFrame(effects, index=index, columns=list(term.columns))
         out[term.name] = pd.concat([out[term.name], table], axis=1) if term.name in out else table

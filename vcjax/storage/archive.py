@@ -10,6 +10,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,13 @@ from vcjax.covariance.structures import STRUCTURES
 from vcjax.design.factors import level_labels
 from vcjax.design.observed import Observed
 from vcjax.design.recipe import Recipe
+from vcjax.design.saved import aliasing_fields, read_aliasing
 from vcjax.design.types import Axis, Design, RandomDesign, ResidualDesign
 from vcjax.engines.settings import Settings
 from vcjax.errors import FileError, OptionError, TooLargeError, VcjaxError
 from vcjax.estimators.base import Result
 from vcjax.files.write import atomic_write
-from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, Relationship, SparseRelationship
+from vcjax.genetics.types import DenseRelationship, GenotypeRelationship, ParentGroups, Relationship, SparseRelationship
 from vcjax.inference.fitted import Fitted
 from vcjax.inference.freedom import CHOICES
 from vcjax.likelihood.effects import Effects
@@ -58,7 +60,7 @@ def _relationship_fields(related: Relationship) -> dict[str, Any]:
         "row_starts": related.inverse.indptr,
         "parents": related.parents,
         "mendelian": related.mendelian,
-    }
+    } | ({"groups": list(related.groups.names), "shares": related.groups.shares} if related.groups else {})
 
 
 def _axis_fields(axis: Axis) -> dict[str, Any]:
@@ -78,7 +80,7 @@ def _structure_names(design: Design) -> set[str]:
 
 def _version(design: Design) -> int:
     """The earliest version of the format that holds this design."""
-    return 2 if _structure_names(design) - STRUCTURES.keys() else 1
+    return 2 if design.recipe.chosen or design.recipe.groups or _structure_names(design) - STRUCTURES.keys() else 1
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
@@ -97,6 +99,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
         | ({"factors": term.factors} if term.factors else {})
         for term in design.terms
     ]
+    groups = design.recipe.groups
     residual = design.residual and {
         "structure": design.residual.structure,
         "columns": list(design.residual.columns),
@@ -123,6 +126,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
         "trait": design.trait,
         "table_index": design.table_index,
         "n_dropped": design.n_dropped,
+        **({"groups": {"average": groups.average} | aliasing_fields(groups.aliasing)} if groups else {}),
         "observed": design.observed
         and {
             "values": design.observed.values,
@@ -254,7 +258,10 @@ def _relationship(fields: dict[str, Any]) -> Relationship:
     diagonal, mendelian = (_array(fields, key, "f", (n,), optional=True) for key in ("diagonal", "mendelian"))
     parents = _array(fields, "parents", "i", (n, 2), optional=True)
     _expect(parents is None or np.all((parents >= -1) & (parents < n)), "parents")
-    return SparseRelationship(labels, inverse, float(fields["logdet"]), diagonal, parents, mendelian)
+    groups = None
+    if "groups" in fields:
+        groups = ParentGroups(_texts(fields, "groups"), _array(fields, "shares", "f", (n, len(fields["groups"]))))
+    return SparseRelationship(labels, inverse, float(fields["logdet"]), diagonal, parents, mendelian, groups)
 
 
 def _term(fields: dict[str, Any], rows: int, relationships: list[Any]) -> RandomDesign:
@@ -294,6 +301,17 @@ def _observed(fields: dict[str, Any], records: int) -> Observed:
     return Observed(values, levels, fields["residual"], fields["weights"])
 
 
+def _with_groups(fields: dict[str, Any], recipe: Recipe, terms: tuple[RandomDesign, ...]) -> Recipe:
+    from vcjax.design.parent_groups import GroupEffects
+
+    width = sum(len(term.columns) * len(term.groups.names) for term in terms if term.groups)
+    aliasing = read_aliasing(fields, np.arange(sum(len(found.kept) for found in recipe.aliasing) + width))
+    average = _array(fields, "average", "f", (len(recipe.aliasing), width))
+    return replace(
+        recipe, groups=GroupEffects({i: own for i, own in enumerate(terms) if own.groups}, aliasing, average)
+    )
+
+
 def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
     y = _array(fields, "y", "f", (None,))
     names, responses = _texts(fields, "fixed_names"), _texts(fields, "responses")
@@ -301,9 +319,12 @@ def _design(fields: dict[str, Any], recipe: Recipe) -> Design:
     relationships = [_relationship(item) for item in fields["relationships"]]
     terms = tuple(_term(item, rows, relationships) for item in fields["terms"])
     _expect(isinstance(fields["table_index"], pd.Index), "table_index")
-    _expect(recipe.responses == responses and sum(len(found.kept) for found in recipe.aliasing) == p, "recipe")
+    if any(term.groups for term in terms):
+        recipe = _with_groups(fields["groups"], recipe, terms)
+    kept = [recipe.groups.aliasing] if recipe.groups else recipe.aliasing
+    _expect(recipe.responses == responses and sum(len(found.kept) for found in kept) == p, "recipe")
     for term, own in zip(terms, recipe.random, strict=True):
-        width = (own.layout.intercept + sum(own.layout.widths())) * len(own.parts) * len(responses)
+        width = (own.layout.intercept + sum(own.layout.widths())) * len(own.parts) * len(own.traits or responses)
         _expect(term.values.shape[1:] == (len(own.parts), width), "recipe")
     records = len(fields["table_index"]) - int(fields["n_dropped"])
     return Design(
