@@ -16,7 +16,7 @@ from jax import lax
 from scipy.linalg import blas
 from scipy.linalg import lapack as host_lapack
 
-from vcjax.linalg import dense, lapack, tools
+from vcjax.linalg import dense, lapack, rules, tools
 
 T = TypeVar("T")
 Namespace = Any
@@ -41,6 +41,12 @@ class _Traced(_Extended):
     seldom = staticmethod(tools.seldom)
     product = staticmethod(tools.product)
     sum_at = staticmethod(tools.sum_at)
+    take = staticmethod(tools.take)
+    take_or_zero = staticmethod(tools.take_or_zero)
+    vmap = staticmethod(jax.vmap)
+    attach = staticmethod(rules.attach)
+    optimization_barrier = staticmethod(lax.optimization_barrier)
+    general_inverse = staticmethod(dense.general_inverse)
     cholesky = staticmethod(lapack.cholesky)
     forward = staticmethod(lapack.forward)
     cho_solve = staticmethod(lapack.cho_solve)
@@ -51,6 +57,11 @@ class _Traced(_Extended):
     def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
         """`compute()` if it is `needed`. The host skips it if not; a program computes it anyway, and selects."""
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
+
+    @staticmethod
+    def tabulate(shape: tuple[int, int], row: Any, column: Any, values: Any) -> Any:
+        """The totals of `values` in each cell of a two-way table."""
+        return jnp.zeros(shape).at[row, column].add(values)
 
     @staticmethod
     def inverse(a: Any) -> Any:
@@ -89,6 +100,17 @@ class _Host(_Extended):
     def stop_gradient(value: T) -> T:
         return value
 
+    optimization_barrier = stop_gradient
+
+    @staticmethod
+    def attach(rule: Any, value: T, *arguments: Any) -> T:
+        return value
+
+    @staticmethod
+    def vmap(function: Callable[[Any], T]) -> Callable[[Any], T]:
+        """For a function of one array."""
+        return lambda stack: jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
+
     @staticmethod
     def select(conditions: list[Any], choices: list[T], default: T) -> T:
         """For scalar conditions."""
@@ -100,7 +122,24 @@ class _Host(_Extended):
 
     @staticmethod
     def sum_at(size: int, index: Any, values: Any) -> Any:
-        return np.bincount(index, values, size)
+        if values.ndim == 1:
+            return np.bincount(index, values, size)
+        from scipy.sparse import csc_array  # many times as quick as `np.add.at`
+
+        return csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (size, len(index))) @ values
+
+    @staticmethod
+    def tabulate(shape: tuple[int, int], row: Any, column: Any, values: Any) -> Any:
+        return np.bincount(np.ravel_multi_index((row, column), shape), values, shape[0] * shape[1]).reshape(shape)
+
+    @staticmethod
+    def take(array: Any, index: Any) -> Any:
+        return array.take(index, axis=0)
+
+    @staticmethod
+    def take_or_zero(array: Any, index: Any) -> Any:
+        """For a vector."""
+        return np.where(index < len(array), array.take(index, mode="clip"), 0)
 
     @staticmethod
     def cholesky(a: Any) -> Any:
@@ -122,6 +161,11 @@ class _Host(_Extended):
 
     def inverse(self, a: Any) -> Any:
         return self.cho_solve(self.cholesky(a), np.eye(len(a)))
+
+    @staticmethod
+    def general_inverse(a: Any) -> Any:
+        *_, inverse, failed = host_lapack.dgesv(a, np.eye(len(a)))
+        return inverse * np.nan if failed else inverse
 
     @staticmethod
     def is_definite(a: Any) -> Any:

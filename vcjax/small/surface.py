@@ -78,6 +78,18 @@ class _At(NamedTuple):
     found: Found
 
 
+class Derivatives(NamedTuple):
+    """f and q at one θ, apart from each other, as estimators other than ML and REML need them."""
+
+    f: float  # less a constant
+    q: float
+    f_gradient: Theta
+    q_gradient: Theta
+    f_hessian: ThetaMatrix
+    covariance: Phi
+    slopes: Float[np.ndarray, "components p p"]  # of Φ, if f is REML's
+
+
 class SmallSurface(Surface):
     """Make one with `small_surface`."""
 
@@ -118,11 +130,11 @@ class SmallSurface(Surface):
         with super().running(), one_blas_thread():
             yield
 
-    def is_accurate(self, theta: Theta) -> bool:
+    def is_accurate(self, theta: Theta, most_ratio: float = _MOST_RATIO) -> bool:
         """Whether the program keeps five digits of second derivatives at θ, which is in the model's own coordinates.
 
         Their rounding error grows with the square of a level's variance over the residual's in that level's mean.
-        Blocks of one row are spared, as they invert no matrix.
+        Blocks of one row are spared, as they invert no matrix. A lower `most_ratio` asks for more digits.
         """
         theta, arrays = self.working(theta), self._working
         parts = [_linearise(s, theta[span]) for s, span in zip(arrays.structures, self._spans, strict=True)]
@@ -132,7 +144,7 @@ class SmallSurface(Surface):
             term = arrays.terms[t]
             in_rows = np.asarray(term.values) ** 2 @ variances[t] * np.asarray(arrays.weights)[:, None]
             size = term.kernel.diagonal().max() if isinstance(term.kernel, np.ndarray) else 1.0
-            if not size * np.bincount(term.index.ravel(), in_rows.ravel()).max() <= _MOST_RATIO * residual.min():
+            if not size * np.bincount(term.index.ravel(), in_rows.ravel()).max() <= most_ratio * residual.min():
                 return False
         return True
 
@@ -219,6 +231,13 @@ class SmallSurface(Surface):
         slopes = self._covariance(np.asarray(found.slopes)[:count])
         return Expansion(self._covariance(found.inverse), slopes, gradients.sum(axis=0) * (kind == "observed"), hessian)
 
+    def derivatives(self, theta: Theta, restricted: bool, second: bool) -> Derivatives:
+        """With REML's f or ML's, and V linearised in θ. Unless `second`, ∇²f and Φ's slopes are left at zero."""
+        at = self._run(theta, restricted, len(theta) * second, 0)
+        (f, q), (f_gradient, q_gradient), hessians = self._read(at)
+        Phi, slopes = self._covariance(at.found.inverse), self._covariance(np.asarray(at.found.slopes)[: len(theta)])
+        return Derivatives(f, q, f_gradient, q_gradient, hessians[0], Phi, slopes)
+
     def bend(self, theta: Theta, directions: Float[Array, "directions components"]) -> Phi:
         tables = self._tables if self._is_linear else self._tabulate(theta)[1]
         weights, total = self._weights(theta, 1), np.zeros((self._size.columns,) * 2)
@@ -255,7 +274,7 @@ class SmallSurface(Surface):
         return other.evaluate(self.problem.space.interior, "average")[0].average
 
 
-def _is_allowed(arrays: Arrays, theta: Theta) -> bool:
+def is_allowed(arrays: Arrays, theta: Theta) -> bool:
     """Whether θ is in the parameter space, with a positive definite residual. The program takes that on trust."""
     layout = layout_of(arrays.structures)
     matrix = layout.cone.at(theta)
@@ -277,6 +296,6 @@ def small_surface(arrays: Arrays, pins: Pins, restricted: bool, theta: Theta | N
         if theta is not None or pins.mask.any():
             theta = surface.problem.coordinates.forward @ surface.problem.start if theta is None else theta
             theta = np.where(pins.mask, pins.values, theta)
-            if not (_is_allowed(arrays, theta) and surface.is_accurate(theta)):
+            if not (is_allowed(arrays, theta) and surface.is_accurate(theta)):
                 return None
         return surface if surface.load() else None
