@@ -13,13 +13,15 @@ import numpy as np
 import pandas as pd
 
 from vcjax.covariance.arrays import Covariances, spans
+from vcjax.covariance.assemble import Assembled
 from vcjax.covariance.structures import Diagonal
 from vcjax.errors import IdentifiabilityError, ModelError, OptionError
 from vcjax.estimators import settings
 from vcjax.estimators.base import Context, Estimate, Result
-from vcjax.estimators.quadratic import henderson, options, report, sampling
+from vcjax.estimators.quadratic import henderson, options, report, sampling, small
 from vcjax.estimators.quadratic.estimability import require_estimable
 from vcjax.estimators.quadratic.henderson import Layout, Solution
+from vcjax.estimators.quadratic.small import AnyModel, SmallModel
 from vcjax.linalg.tools import is_traced
 from vcjax.linalg.types import Flag
 from vcjax.model import Model
@@ -28,11 +30,11 @@ from vcjax.runtime.compilation import Program, SharingProgram
 from vcjax.status import Status
 
 _NUMBERS = {"anova": 3, "henderson1": 1, "henderson2": 2, "henderson3": 3}
-_equate = SharingProgram(henderson.equate)
-_apply = Program(lambda forms, rows: forms.apply(rows))
+_compiled_equate = SharingProgram(henderson.equate)
+_compiled_apply = Program(lambda forms, rows: forms.apply(rows))
 
 
-def _require_variances(model: Model, method: str) -> None:
+def _require_variances(model: AnyModel, method: str) -> None:
     arrays, instead = model.arrays, "Use method='minque' or method='reml'."
     if arrays.residual is None:
         raise ModelError(
@@ -48,7 +50,7 @@ def _require_variances(model: Model, method: str) -> None:
             )
 
 
-def _require_classification(model: Model, method: str, adjust: bool) -> None:
+def _require_classification(model: AnyModel, method: str, adjust: bool) -> None:
     """What can be told before the kernel runs. With a traced design, the kernel gives a status code instead."""
     if method == "henderson1" and not adjust and model.X.shape[1] > 1:
         raise ModelError(
@@ -66,7 +68,7 @@ def _require_classification(model: Model, method: str, adjust: bool) -> None:
             raise ModelError(f"{method} needs an intercept among the fixed effects. Use method='henderson3'.")
 
 
-def _nesting(model: Model) -> dict[tuple[int, int], Flag | bool]:
+def _nesting(model: AnyModel) -> dict[tuple[int, int], Flag | bool]:
     """For factors i and j, whether each level of i lies within one level of j, with the same covariate."""
     design = [(term.index, term.values) for term in model.arrays.terms], model.arrays.weights
     xp: Any = jnp if is_traced(design) else np
@@ -86,7 +88,7 @@ def _nesting(model: Model) -> dict[tuple[int, int], Flag | bool]:
     return out
 
 
-def _given_order(order: Any, model: Model) -> tuple[int, ...]:
+def _given_order(order: Any, model: AnyModel) -> tuple[int, ...]:
     names = model.names[:-1]
     parts = [span for _, span in spans(model.arrays.structures)]
     if isinstance(order, str):
@@ -105,7 +107,9 @@ def _given_order(order: Any, model: Model) -> tuple[int, ...]:
     return tuple(out)
 
 
-def _plan(model: Model, method: str, order: Any, adjust: Any, error: Any) -> tuple[Layout, Layout | None, Flag | bool]:
+def _plan(
+    model: AnyModel, method: str, order: Any, adjust: Any, error: Any
+) -> tuple[Layout, Layout | None, Flag | bool]:
     """The layout; and, if only the traced design can tell which applies, another with the condition for it."""
     number = _NUMBERS[method]
     for name, value, owners in (("order", order, [3]), ("adjust", adjust, [1]), ("error", error, [1, 2])):
@@ -159,7 +163,16 @@ def estimate(
     return report.with_covariance(found, model, given, lambda model, given: _result(model, method, given))
 
 
-def _refuse(model: Model, method: str, layout: Layout, out: Solution) -> None:
+def _equate(model: AnyModel, probe: np.ndarray, layout: Layout) -> tuple[Solution, sampling.Operator]:
+    """The solution on the host, and x → the Bₖx."""
+    if isinstance(model, SmallModel):
+        out, forms = henderson.equate(model.arrays, probe, layout)
+        return out, forms.apply
+    out, forms = _compiled_equate(jax.device_put(model.arrays), probe, layout=layout)
+    return jax.device_get(out), lambda x: np.asarray(_compiled_apply(forms, x))
+
+
+def _refuse(model: AnyModel, method: str, layout: Layout, out: Solution) -> None:
     if not out.applies:
         raise ModelError(
             f"{method} needs fixed effects that share only the mean with the random terms. Here one is constant within "
@@ -204,7 +217,7 @@ def _is_balanced(rows: sampling.Rows, out: Solution) -> bool:
 
 
 def run(
-    model: Model,
+    model: AnyModel,
     method: str,
     context: Context,
     *,
@@ -217,16 +230,19 @@ def run(
     return _result(model, method, dict(locals()), context.seed, context.progress)
 
 
+def run_small(model: Assembled, method: str, context: Context, **given: Any) -> Result | None:
+    return small.attempt(run, model, method, context, given)
+
+
 def _result(
-    model: Model, method: str, given: dict[str, Any], seed: int = 0, progress: Callable[[str], None] = lambda _: None
+    model: AnyModel, method: str, given: dict[str, Any], seed: int = 0, progress: Callable[[str], None] = lambda _: None
 ) -> Result:
     order, truncate = given["order"], options.flag(given["truncate"], "truncate")
     layout = _plan(model, method, order, given["adjust"], given["error"])[0]
     rows = sampling.Rows(model)
     count = sampling.probe_count(rows.n, given["se_probes"])
     probe = rows.padded(np.random.default_rng(0).normal(size=(rows.n, 1)))
-    out, forms = _equate(jax.device_put(model.arrays), probe, layout=layout)
-    out = jax.device_get(out)
+    out, forms = _equate(model, probe, layout)
     if out.status == Status.NOT_IDENTIFIABLE:
         _refuse(model, method, layout, out)
     progress("sums of squares")
@@ -245,7 +261,7 @@ def _result(
             notes.append("The formula has a term after one nested in it, so the terms go by their numbers of levels.")
 
     def apply(x: np.ndarray) -> np.ndarray:
-        applied = np.asarray(_apply(forms, rows.padded(rows.root * x)))[:, rows.kept]
+        applied = forms(rows.padded(rows.root * x))[:, rows.kept]
         return rows.root * np.tensordot(out.weights, applied, 1)
 
     def sampler(cov: Covariances, _: Any) -> np.ndarray:

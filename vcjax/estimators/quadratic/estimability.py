@@ -18,6 +18,7 @@ from vcjax.engines.base import Engine
 from vcjax.errors import DataError, IdentifiabilityError, OptionError
 from vcjax.estimators import settings
 from vcjax.estimators.quadratic import moments, options
+from vcjax.estimators.quadratic.small import AnyModel, NeedsEngine, SmallModel
 from vcjax.likelihood.scalars import prepare
 from vcjax.linalg.tools import is_traced
 from vcjax.linalg.types import ThetaMatrix
@@ -153,8 +154,10 @@ def estimability(model: Model) -> Estimability:
     return Estimability(model.names, bases)
 
 
-def require_estimable(model: Model, sense: str = "invariant") -> None:
+def require_estimable(model: AnyModel, sense: str = "invariant") -> None:
     """Raise, naming what can be estimated, unless every component can."""
+    if isinstance(model, SmallModel):
+        raise NeedsEngine
     found = estimability(model)
     if lost := [name for name in model.names if not found.is_estimable(name, sense)]:
         raise IdentifiabilityError(

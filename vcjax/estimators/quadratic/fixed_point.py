@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
+from vcjax.linalg.namespace import HOST, namespace
 from vcjax.linalg.roots import implicit_root
 from vcjax.linalg.types import Count, Flag, Scalar, Vector
 from vcjax.status import Status
@@ -30,31 +29,33 @@ def fixed_point(step: Step, start: Vector, data: Any, max_iter: Count) -> tuple[
 
     The steps are shortened if they oscillate, and halved where the step is not defined.
     """
-    start, constant = lax.stop_gradient((start, data))
-    tolerance = jnp.finfo(start.dtype).eps ** 0.64
+    xp = namespace(start)
+    start, constant = xp.stop_gradient((start, data))
+    tolerance = xp.finfo(start.dtype).eps ** 0.64
 
     def iteration(state: _State) -> _State:
         image, scale = step(state.trial, constant)
         change = (image - state.trial) / scale
         swings = change @ state.change < -0.8 * (state.change @ state.change)
-        length = jnp.where(swings, state.length / 2, state.length)
-        trial = jnp.where(length == 1, image, state.trial + length * (image - state.trial))
-        count, done = state.iterations + 1, jnp.max(jnp.abs(change)) <= tolerance
+        length = xp.where(swings, state.length / 2, state.length)
+        trial = xp.where(length == 1, image, state.trial + length * (image - state.trial))
+        count, done = state.iterations + 1, xp.max(xp.abs(change)) <= tolerance
         forward = _State(trial, state.trial, image, change, length, count, done)
         back = state._replace(trial=(state.trial + state.good) / 2, iterations=count)
-        return jax.tree.map(lambda a, b: jnp.where(jnp.all(jnp.isfinite(change)), a, b), forward, back)
+        return jax.tree.map(lambda a, b: xp.where(xp.all(xp.isfinite(change)), a, b), forward, back)
 
     def running(state: _State) -> Flag:
-        return ~state.converged & (state.iterations < max_iter) & jnp.all(jnp.isfinite(state.trial))
+        return ~state.converged & (state.iterations < max_iter) & xp.all(xp.isfinite(state.trial))
 
-    zero = jnp.zeros_like(start)
-    first = _State(start, zero + jnp.nan, start, zero, jnp.ones((), start.dtype), jnp.int32(0), jnp.bool_(False))
-    last = lax.while_loop(running, iteration, first)
-    failed = ~jnp.all(jnp.isfinite(last.trial))
-    status = jnp.select([last.converged, failed], [Status.CONVERGED, Status.NOT_FINITE], Status.MAX_ITERATIONS)
+    zero = xp.zeros_like(start)
+    first = _State(start, zero + xp.nan, start, zero, xp.ones((), start.dtype), xp.int32(0), xp.bool_(False))
+    last = xp.while_loop(running, iteration, first)
+    failed = ~xp.all(xp.isfinite(last.trial))
+    status = xp.select([last.converged, failed], [Status.CONVERGED, Status.NOT_FINITE], Status.MAX_ITERATIONS)
+    x = xp.where(failed, xp.nan, last.image)
 
     def equations(x: Vector, data: Any, _: None) -> Vector:
         return x - step(x, data)[0]
 
-    x = implicit_root(equations, jnp.where(failed, jnp.nan, last.image), data, found=last.converged)
-    return x, status.astype(jnp.int32), last.iterations
+    x = x if xp is HOST else implicit_root(equations, x, data, found=last.converged)
+    return x, xp.int32(status), last.iterations

@@ -1,4 +1,4 @@
-"""Henderson's three methods as traced kernels: forms yᵀBₖy, their expectations, and the θ that equates them."""
+"""Henderson's three methods for JAX or NumPy: forms yᵀBₖy, their expectations, and the θ that equates them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,8 +10,8 @@ from jaxtyping import Float
 from vcjax.covariance.arrays import Arrays
 from vcjax.estimators.quadratic.projection import Factor, Span, inverse_root, relationship
 from vcjax.likelihood.scalars import standardise
-from vcjax.linalg.dense import general_inverse
-from vcjax.linalg.tools import pytree, static, sum_at
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.tools import pytree, static
 from vcjax.linalg.types import Array, Count, Flag, RowColumns, RowValues, Scalar, Theta, ThetaMatrix
 from vcjax.runtime.compilation import jitted
 from vcjax.status import Status
@@ -39,16 +39,17 @@ class White(NamedTuple):
 
 
 def _whiten(arrays: Arrays, sizes: tuple[int, ...]) -> White:
-    present = arrays.weights > 0
-    root = jnp.sqrt(jnp.where(present, arrays.weights, 1)) * present
+    xp, present = namespace(arrays.y), arrays.weights > 0
+    root = xp.sqrt(xp.where(present, arrays.weights, 1)) * present
     W, factors = standardise(arrays).W * root[:, None], []
     X, y = W[:, :-1], W[:, -1]
-    Q = X @ inverse_root(X.T @ X, jnp.sum(X**2, axis=0)).T
+    Q = X @ inverse_root(X.T @ X, xp.sum(X**2, axis=0)).T
     for term, size in zip(arrays.terms, sizes, strict=True):
         kernel, index = relationship(term, size), term.index[:, 0]
         for values in term.values[:, 0].T * root:
-            factors.append(Factor(size, index, values, sum_at(size, index, values**2), kernel))
-    return White(y - Q @ (y @ Q), Q, (root / jnp.sqrt(root @ root))[:, None], tuple(factors), arrays.n_obs)
+            factors.append(Factor(size, index, values, xp.sum_at(size, index, values**2), kernel))
+    n_obs = xp.sum(present, dtype=y.dtype)
+    return White(y - Q @ (y @ Q), Q, (root / xp.sqrt(root @ root))[:, None], tuple(factors), n_obs)
 
 
 def _left_over(layout: Layout, chosen: Sequence[int]) -> tuple[int, list[int]]:
@@ -66,26 +67,30 @@ class Sequential:
     stages: tuple[tuple[int, int], ...] = static()  # after each factor: which span, and how many of its others
 
     def apply(self, rows: RowColumns) -> Float[Array, "components rows columns"]:
-        rest = rows - self.Q @ (self.Q.T @ rows)
-        left = jnp.stack([rest, *(self.spans[i].residuals(rest, taken) for i, taken in self.stages), 0 * rest])
+        xp, rest = namespace(self.Q), rows - self.Q @ (self.Q.T @ rows)
+        left = xp.stack([rest, *(self.spans[i].residuals(rest, taken) for i, taken in self.stages), 0 * rest])
         return left[:-1] - left[1:]
 
 
 def _sequential(white: White, layout: Layout) -> tuple[Sequential, ThetaMatrix]:
-    factors, order = white.factors, layout.order
+    xp, factors, order = namespace(white.y), white.factors, layout.order
     steps = [_left_over(layout, order[: i + 1]) for i in range(len(order))]
     longest = dict(steps)  # stages that absorb the same factor share one triangular factorisation
     spans = tuple(Span.of(factors[a], white.Q, [factors[i] for i in others]) for a, others in longest.items())
     stages = tuple((list(longest).index(a), len(others)) for a, others in steps)
     # tr((I − Proj) Vⱼ) at each stage
     left: list[list[Any]] = [
-        [*(f.trace - jnp.sum(f.squares(f.collect(white.Q).T)) for f in factors), white.n_obs - white.Q.shape[1]]
+        [*(f.trace - xp.sum(f.squares(f.collect(white.Q).T)) for f in factors), white.n_obs - white.Q.shape[1]]
     ]
     for stage, (i, taken) in enumerate(stages):
         later = order[stage + 1 :]
         row = [f.trace - spans[i].captured(f, taken) if j in later else 0.0 for j, f in enumerate(factors)]
         left.append([*row, white.n_obs - spans[i].rank(taken)])
-    return Sequential(white.Q, spans, stages), -jnp.diff(jnp.array([*left, [0.0] * len(left[0])]), axis=0)
+    return Sequential(white.Q, spans, stages), -xp.diff(xp.array([*left, [0.0] * len(left[0])]), axis=0)
+
+
+def _with_last(stack: Float[Array, "components ..."], last: Float[Array, "..."]) -> Float[Array, "components ..."]:
+    return namespace(stack).concatenate([stack[:-1], last[None]])
 
 
 @pytree
@@ -100,21 +105,21 @@ class Marginal:
     whole: Span | None
 
     def between(self, rows: RowColumns) -> Float[Array, "components rows columns"]:
-        centred = rows - self.mean @ (self.mean.T @ rows)
-        return jnp.stack([*(factor.project(centred) for factor in self.factors), centred])
+        xp, centred = namespace(self.mean), rows - self.mean @ (self.mean.T @ rows)
+        return xp.stack([*(factor.project(centred) for factor in self.factors), centred])
 
     def apply(self, rows: RowColumns) -> Float[Array, "components rows columns"]:
-        out = jnp.asarray(self.between(rows - self.F @ (self.H.T @ rows)))
+        out = self.between(rows - self.F @ (self.H.T @ rows))
         out -= self.H @ (self.F.T @ out)
-        return out if self.whole is None else out.at[-1].set(self.whole.residuals(rows, len(self.whole.others)))
+        return out if self.whole is None else _with_last(out, self.whole.residuals(rows, len(self.whole.others)))
 
 
 def _marginal(white: White, layout: Layout) -> tuple[Marginal, ThetaMatrix, Flag]:
-    factors, Q, mean = white.factors, white.Q, white.mean
-    tolerance = jnp.finfo(Q.dtype).eps ** 0.5
-    applies = jnp.sum((mean - Q @ (Q.T @ mean)) ** 2) < tolerance
+    xp, factors, Q, mean = namespace(white.y), white.factors, white.Q, white.mean
+    tolerance = xp.finfo(Q.dtype).eps ** 0.5
+    applies = xp.sum((mean - Q @ (Q.T @ mean)) ** 2) < tolerance
     for factor in factors:
-        applies &= jnp.sum((mean - factor.project(mean)) ** 2) < tolerance
+        applies &= xp.sum((mean - factor.project(mean)) ** 2) < tolerance
     F, H, whole = Q, Q, None
     if factors:
         largest, others = _left_over(layout, layout.order)
@@ -122,22 +127,23 @@ def _marginal(white: White, layout: Layout) -> tuple[Marginal, ThetaMatrix, Flag
         whole = Span.of(absorbed, Q, rest) if layout.full_error else None
         if layout.method == 2:
             within = Span.of(absorbed, Q[:, :0], rest).residuals(Q, len(rest))
-            root = inverse_root(within.T @ within, jnp.ones(Q.shape[1]))
-            applies &= jnp.sum(jnp.diag(root) != 0) == Q.shape[1] - 1
+            root = inverse_root(within.T @ within, xp.ones(Q.shape[1]))
+            applies &= xp.sum(xp.diag(root) != 0) == Q.shape[1] - 1
             F, H = Q @ root.T, within @ root.T
     forms = Marginal(F, H, mean, factors, whole)
     BF, columns = forms.between(F), []
 
     def adjustment(VH: Float[Array, "rows p"]) -> Theta:
-        return jnp.tensordot(BF, F @ (H.T @ VH) - 2 * VH, 2)
+        return xp.tensordot(BF, F @ (H.T @ VH) - 2 * VH, 2)
 
     for term in factors:
-        own = jnp.array([*(term.trace if factor is term else factor.captured(term) for factor in factors), term.trace])
-        columns.append(own - jnp.sum(mean * term.times(mean)) + adjustment(term.times(H)))
-    ranks = jnp.array([*(factor.rank for factor in factors), white.n_obs])
-    expected = jnp.stack([*columns, ranks - 1 + adjustment(H)], axis=1)
+        own = xp.array([*(term.trace if factor is term else factor.captured(term) for factor in factors), term.trace])
+        columns.append(own - xp.sum(mean * term.times(mean)) + adjustment(term.times(H)))
+    ranks = xp.array([*(factor.rank for factor in factors), white.n_obs])
+    expected = xp.stack([*columns, ranks - 1 + adjustment(H)], axis=1)
     if whole is not None:
-        expected = expected.at[-1].set(0).at[-1, -1].set(white.n_obs - whole.rank(len(whole.others)))
+        error_df = white.n_obs - whole.rank(len(whole.others))
+        expected = _with_last(expected, xp.append(xp.zeros(len(factors)), error_df))
     return forms, expected, applies
 
 
@@ -152,24 +158,24 @@ class Solution(NamedTuple):
 
 
 def equate(arrays: Arrays, probe: RowColumns, layout: Layout) -> tuple[Solution, Sequential | Marginal]:
-    white = _whiten(arrays, layout.sizes)
+    xp, white = namespace(arrays.y), _whiten(arrays, layout.sizes)
     forms: Sequential | Marginal
     applies: Flag
     if layout.method == 3:
-        (forms, expected), applies = _sequential(white, layout), jnp.bool_(True)
+        (forms, expected), applies = _sequential(white, layout), xp.bool_(True)
     else:
         forms, expected, applies = _marginal(white, layout)
-    applied = forms.apply(jnp.concatenate([white.y[:, None], probe], axis=1))
-    sums = jnp.sum(applied[..., 0] ** 2, axis=1) if layout.method == 3 else applied[..., 0] @ white.y
-    sizes = lax.stop_gradient(jnp.array([*(factor.trace for factor in white.factors), white.n_obs]))
-    weights = general_inverse(expected / sizes)
-    regular = jnp.max(jnp.abs(weights)) < jnp.finfo(sums.dtype).eps ** -0.6
+    applied = forms.apply(xp.concatenate([white.y[:, None], probe], axis=1))
+    sums = xp.sum(applied[..., 0] ** 2, axis=1) if layout.method == 3 else applied[..., 0] @ white.y
+    sizes = xp.stop_gradient(xp.array([*(factor.trace for factor in white.factors), white.n_obs]))
+    weights = xp.general_inverse(expected / sizes)
+    regular = xp.max(xp.abs(weights)) < xp.finfo(sums.dtype).eps ** -0.6
     if layout.method == 3:
-        regular &= jnp.all(expected[:, -1] > 0.5)
+        regular &= xp.all(expected[:, -1] > 0.5)
     weights /= sizes[:, None]
-    theta = jnp.where(regular & applies, weights @ sums, jnp.nan)
-    causes = [~(regular & applies), ~jnp.all(jnp.isfinite(theta))]
-    status = jnp.select(causes, [Status.NOT_IDENTIFIABLE, Status.NOT_FINITE], 0).astype(jnp.int32)
+    theta = xp.where(regular & applies, weights @ sums, xp.nan)
+    causes = [~(regular & applies), ~xp.all(xp.isfinite(theta))]
+    status = xp.int32(xp.select(causes, [Status.NOT_IDENTIFIABLE, Status.NOT_FINITE], 0))
     return Solution(theta, status, sums, expected, weights, applies, applied[..., 1:]), forms
 
 

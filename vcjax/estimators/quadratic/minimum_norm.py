@@ -9,14 +9,16 @@ import jax
 import numpy as np
 
 from vcjax.covariance.arrays import Covariances
-from vcjax.covariance.assemble import finite
+from vcjax.covariance.assemble import Assembled, finite
 from vcjax.errors import ModelError, OptionError
 from vcjax.estimators import settings
 from vcjax.estimators.base import Context, Estimate, Result
-from vcjax.estimators.quadratic import bayes, family, options, report, sampling
+from vcjax.estimators.quadratic import bayes, family, options, report, sampling, small
 from vcjax.estimators.quadratic.estimability import require_estimable
 from vcjax.estimators.quadratic.family import Problem, Solution, Variant
+from vcjax.estimators.quadratic.moments import unstacked
 from vcjax.estimators.quadratic.natural import with_patterned
+from vcjax.estimators.quadratic.small import AnyModel, NeedsEngine, SmallModel
 from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.likelihood.effects import Effects
 from vcjax.linalg.tools import is_traced
@@ -50,7 +52,7 @@ def _variant(method: str, kind: Any, natural: Any, form: Any) -> tuple[str, bool
     return kind, form is not None and settings.choice(form, "form", ("rao", "mondal")) == "mondal"
 
 
-def _prior(model: Model, problem: Problem, prior: Any) -> Theta | None:
+def _prior(model: AnyModel, problem: Problem, prior: Any) -> Theta | None:
     if isinstance(prior, numbers.Real | str):
         if prior not in (0, 1):
             raise OptionError(f"prior must be 0, 1, a dict by component name, or a vector, not {prior!r}.")
@@ -63,7 +65,7 @@ def _prior(model: Model, problem: Problem, prior: Any) -> Theta | None:
     return prior
 
 
-def _require_definite_matrices(model: Model) -> None:
+def _require_definite_matrices(model: AnyModel) -> None:
     for name, term in zip(model.names, model.arrays.terms, strict=True):
         if not is_traced(term.kernel) and (values := np.linalg.eigvalsh(term.kernel))[0] < -1e-8 * abs(values[-1]):
             raise ModelError(
@@ -72,7 +74,7 @@ def _require_definite_matrices(model: Model) -> None:
             )
 
 
-def _plan(model: Model, method: str, given: dict[str, Any]) -> _Plan:
+def _plan(model: AnyModel, method: str, given: dict[str, Any]) -> _Plan:
     if not all(structure.linear for structure in model.arrays.structures):
         raise ModelError(
             f"{method} needs a covariance that is linear in its components, and ar1 or a structure like it is not. "
@@ -110,6 +112,8 @@ def _plan(model: Model, method: str, given: dict[str, Any]) -> _Plan:
                 "prior_covariance gives the Bayes quadratic estimator, which has no kind, form or iterate."
             )
         bayes.require_small(model.n_rows)
+        if isinstance(model, SmallModel):
+            raise NeedsEngine
         if isinstance(spread, dict):
             spread = options.by_component(spread, model.names, np.zeros(len(model.names)), "prior_covariance")
         spread = options.covariance_matrix(spread, len(model.names), "prior_covariance")
@@ -151,6 +155,7 @@ def estimate(
 def _forms(rows: sampling.Rows, plan: _Plan, out: Solution) -> sampling.Operator:
     """x → the Aᵢx, for estimates zᵀAᵢz."""
     if plan.variant.structured and plan.problem.patterned is not None:  # the directions have matrices of their own
+        assert isinstance(rows.model, Model)
         arrays, engine = _with_patterned(rows.model.arrays, plan.problem.patterned, out.prior)
         rows = sampling.Rows(replace(rows.model, arrays=arrays, engine=engine))
     solve, basis = rows.solver(out.base), rows.arrays.basis
@@ -161,7 +166,7 @@ def _forms(rows: sampling.Rows, plan: _Plan, out: Solution) -> sampling.Operator
     if plan.problem.beta_mean is not None:
         undo = np.linalg.inv(basis)
         L = np.linalg.inv(S + S @ undo @ plan.problem.beta_covariance @ undo.T @ S)
-    directions = [jax.tree.map(lambda stack, i=i: stack[i], out.directions) for i in range(len(out.theta))]
+    directions = unstacked(out.directions)
 
     def sandwiches(side: sampling.Operator, x: np.ndarray) -> np.ndarray:
         inner = side(x)
@@ -202,7 +207,7 @@ def _notes(plan: _Plan) -> list[str]:
 
 
 def run(
-    model: Model,
+    model: AnyModel,
     method: str,
     context: Context,
     *,
@@ -221,8 +226,12 @@ def run(
     return _result(model, method, dict(locals()), context.seed, context.progress)
 
 
+def run_small(model: Assembled, method: str, context: Context, **given: Any) -> Result | None:
+    return small.attempt(run, model, method, context, given)
+
+
 def _result(
-    model: Model, method: str, given: dict[str, Any], seed: int = 0, progress: Callable[[str], None] = lambda _: None
+    model: AnyModel, method: str, given: dict[str, Any], seed: int = 0, progress: Callable[[str], None] = lambda _: None
 ) -> Result:
     plan, truncate = _plan(model, method, given), options.flag(given["truncate"], "truncate")
     rows, variant = sampling.Rows(model), plan.variant

@@ -7,22 +7,28 @@ A *direction* is a `Covariances` that stands for a symmetric matrix D. With S = 
 
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.residual import Residual
+from vcjax.covariance.structures import start_of
 from vcjax.engines.base import Engine
+from vcjax.estimators.quadratic.small import SmallModel
 from vcjax.likelihood.derivatives import jacobian
 from vcjax.likelihood.scalars import Prepared, factorise
 from vcjax.linalg import dense, lapack
-from vcjax.linalg.types import Array, Flag, Gram, Scalar, Square, Theta, Vector
+from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.types import Array, Flag, Gram, Scalar, Square, Theta, ThetaMatrix, Vector
 from vcjax.optimise.space import pin
 from vcjax.optimise.start import Coordinates, find_coordinates
+from vcjax.small.surface import Derivatives
 
 
 def at_origin(arrays: Arrays, engine: Engine) -> tuple[Arrays, Engine, Covariances]:
@@ -38,7 +44,8 @@ def at_origin(arrays: Arrays, engine: Engine) -> tuple[Arrays, Engine, Covarianc
 
 def unit_prior(arrays: Arrays) -> Theta:
     """Prior 1: variances of one, and no covariance."""
-    return jnp.concatenate([structure.start(jnp.ones(structure.size)) for structure in arrays.structures])
+    xp = namespace(arrays.y)
+    return xp.concatenate([start_of(structure, xp.ones(structure.size)) for structure in arrays.structures])
 
 
 def coordinates_of(arrays: Arrays) -> Coordinates:
@@ -56,13 +63,37 @@ def in_coordinates(coordinates: Coordinates, cov: Covariances) -> Covariances:
     return cov._replace(terms=tuple(terms))
 
 
+def residual_entries(residual: Residual, theta: Theta) -> tuple[Float[Array, "..."], ...]:
+    """`residual.entries`, which for blocks of rows would take NumPy's arrays into JAX."""
+    if not residual.blocks or namespace(theta, residual.column) is not HOST:
+        return residual.entries(theta)
+    columns = [HOST.take_or_zero(residual.column, rows) for rows in residual.blocks]
+    return tuple(residual.structure.entries(theta, column[:, :, None], column[:, None, :]) for column in columns)
+
+
+def covariances(arrays: Arrays, theta: Theta) -> Covariances:
+    """`arrays.covariances`, for JAX's arrays or NumPy's."""
+    if arrays.residual is None or namespace(theta) is not HOST:
+        return arrays.covariances(theta)
+    terms = replace(arrays, residual=None).covariances(theta).terms
+    residual = residual_entries(arrays.residual, theta[-arrays.residual.structure.count :])
+    return jax.tree.map(np.asarray, Covariances(terms, residual))
+
+
 def directions_along(arrays: Arrays, moves: Float[Array, "directions components"]) -> Covariances:
-    """∂V along each row of `moves`, stacked on a first axis."""
+    """∂V along each row of `moves`, stacked on a first axis. On the host, V must be linear in θ."""
+    if namespace(arrays.y, moves) is HOST:
+        origin = covariances(arrays, np.zeros(moves.shape[1]))
+        return jax.tree.map(np.subtract, HOST.vmap(lambda move: covariances(arrays, move))(moves), origin)
     return jax.vmap(lambda move: jax.jvp(arrays.covariances, (unit_prior(arrays),), (move,))[1])(moves)
 
 
 def combine(weights: Float[Array, "... directions"], directions: Covariances) -> Covariances:
-    return jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1), directions)
+    return jax.tree.map(lambda stack: namespace(weights, stack).tensordot(weights, stack, 1), directions)
+
+
+def unstacked(directions: Covariances) -> list[Covariances]:
+    return [jax.tree.map(itemgetter(i), directions) for i in range(len(jax.tree.leaves(directions)[0]))]
 
 
 class Moments(NamedTuple):
@@ -81,9 +112,22 @@ class Moments(NamedTuple):
 
     @property
     def scale(self) -> Vector:
-        """The size of each direction before the fixed effects take their share, to judge what is left of it."""
-        squares = jnp.maximum(jnp.diag(self.absorbed), jnp.diag(self.through_fixed(self.inverse)))
-        return lax.stop_gradient(jnp.sqrt(jnp.where(squares == 0, 1, jnp.abs(squares))))
+        return sizes_of(jnp.diag(self.absorbed), jnp.diag(self.through_fixed(self.inverse)))
+
+
+def sizes_of(absorbed: Vector, through_fixed: Vector) -> Vector:
+    """The size of each direction before the fixed effects take their share, to judge what is left of it."""
+    xp = namespace(absorbed)
+    squares = xp.maximum(absorbed, through_fixed)
+    return xp.stop_gradient(xp.sqrt(xp.where(squares == 0, 1, xp.abs(squares))))
+
+
+def small_traces(model: SmallModel, theta: Theta) -> tuple[Derivatives, ThetaMatrix, Theta]:
+    """The derivatives of REML's scalars at θ, and from them `Moments.absorbed` and `Moments.scale`."""
+    found = model.derivatives(theta, second=True)
+    # With Φ = S⁻¹, the slope of Φ along D is ΦXᵀV⁻¹DV⁻¹XΦ.
+    halves = found.slopes @ HOST.inverse(found.covariance)
+    return found, -found.f_hessian, sizes_of(-found.f_hessian.diagonal(), np.einsum("iab,iba->i", halves, halves))
 
 
 def moments(
@@ -124,7 +168,7 @@ def moments(
 
 def regular_inverse(traces: Square, scale: Vector) -> tuple[Square, Flag]:
     """The inverse of a matrix of traces, and whether it is singular to rounding."""
-    scaled = (traces + traces.T) / (2 * scale * scale[:, None])
-    finite = jnp.all(jnp.isfinite(scaled))
-    singular = finite & (lapack.eigh(jnp.where(finite, scaled, 0))[0][0] < jnp.finfo(scaled.dtype).eps ** 0.66)
-    return dense.invert(scaled)[0] / scale / scale[:, None], singular
+    xp, scaled = namespace(traces, scale), (traces + traces.T) / (2 * scale * scale[:, None])
+    finite = xp.all(xp.isfinite(scaled))
+    singular = finite & (xp.eigh(xp.where(finite, scaled, 0))[0][0] < xp.finfo(scaled.dtype).eps ** 0.66)
+    return xp.inverse(scaled) / scale / scale[:, None], singular

@@ -4,7 +4,8 @@ Effects ξⱼ with the covariance Σ θᵢTᵢ would give θᵢ as the mean of �
 the BLUPs at a prior Λ in their place, that is yᵀPDᵢPy for the direction Dᵢ = Σⱼ UⱼΛT̃ᵢΛUⱼᵀ / (number of ξⱼ).
 """
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -12,8 +13,9 @@ from vcjax.covariance.arrays import Arrays, Covariances, spans
 from vcjax.covariance.structures import CompoundSymmetry
 from vcjax.engines import planner
 from vcjax.engines.base import Engine
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.tools import take_or_zero
+from vcjax.estimators.quadratic.moments import residual_entries
+from vcjax.linalg import lapack
+from vcjax.linalg.namespace import namespace
 from vcjax.linalg.types import Array, Theta
 from vcjax.model import Patterned
 
@@ -21,15 +23,15 @@ from vcjax.model import Patterned
 def duals(*patterns: Float[Array, "components ..."]) -> list[Float[Array, "components ..."]]:
     """The dual basis of patterns, each of which is spread over the given stacks."""
     flat = [stack.reshape(len(stack), -1) for stack in patterns]
-    gram = jnp.asarray(sum(part @ part.T for part in flat))
-    inverse = dense.invert(gram)[0]
-    return [jnp.tensordot(inverse, stack, 1) for stack in patterns]
+    xp = namespace(*patterns)
+    inverse = xp.inverse(sum(part @ part.T for part in flat))
+    return [xp.tensordot(inverse, stack, 1) for stack in patterns]
 
 
 def effect_counts(arrays: Arrays) -> Float[Array, " terms"]:
     """How many effects each term has. A matrix given as UUᵀ has its rank, and an indefinite one NaN."""
     if arrays.residual is not None:
-        return jnp.array([term.count for term in arrays.terms], float)
+        return namespace(arrays.y).array([term.count for term in arrays.terms], float)
     counts = []
     for term in arrays.terms:
         values = lapack.eigh(term.kernel)[0]
@@ -39,34 +41,36 @@ def effect_counts(arrays: Arrays) -> Float[Array, " terms"]:
 
 
 def _of_residual(arrays: Arrays, prior: Theta) -> list[Float[Array, "components ..."]]:
-    residual, present, eye = arrays.residual, (arrays.weights > 0).astype(prior.dtype), jnp.eye(len(prior))
+    xp = namespace(prior)
+    residual, present, eye = arrays.residual, (arrays.weights > 0).astype(prior.dtype), xp.eye(len(prior))
     assert residual is not None
     if residual.column is None:
-        return [prior**2 / arrays.n_obs]
-    values, patterns = residual.entries(prior), jax.vmap(residual.entries)(eye)
+        return [prior**2 / present.sum()]
+    values, patterns = residual_entries(residual, prior), xp.vmap(partial(residual_entries, residual))(eye)
     if not residual.blocks:
         return [duals(patterns[0] * present)[0] * values[0] ** 2]
-    masks = [take_or_zero(present, rows) for rows in residual.blocks]
+    masks = [xp.take_or_zero(present, rows) for rows in residual.blocks]
     if isinstance(residual.structure, CompoundSymmetry):  # families of any size, with no absent members
         observed = duals(*(T * mask[:, :, None] * mask[:, None, :] for T, mask in zip(patterns, masks, strict=True)))
         return [value @ T @ value for value, T in zip(values, observed, strict=True)]
     matrix = residual.structure.matrix(prior)
-    whole = matrix @ duals(jax.vmap(residual.structure.matrix)(eye))[0] @ matrix
-    whole /= sum(jnp.sum(jnp.max(mask, axis=1)) for mask in masks)
-    columns = [take_or_zero(residual.column, rows) for rows in residual.blocks]
+    whole = matrix @ duals(xp.vmap(residual.structure.matrix)(eye))[0] @ matrix
+    whole /= sum(xp.sum(xp.max(mask, axis=1)) for mask in masks)
+    columns = [xp.take_or_zero(residual.column, rows) for rows in residual.blocks]
     return [whole[:, column[:, :, None], column[:, None, :]] for column in columns]
 
 
 def structured(arrays: Arrays, prior: Theta, counts: Float[Array, " terms"]) -> Covariances:
     """The direction Dᵢ of each component."""
+    xp = namespace(prior)
 
     def placed(stack: Float[Array, "own ..."], span: slice) -> Float[Array, "components ..."]:
-        return jnp.zeros((len(prior), *stack.shape[1:])).at[span].set(stack)
+        return xp.pad(stack, [(span.start, len(prior) - span.stop)] + [(0, 0)] * (stack.ndim - 1))
 
     parts, terms = list(spans(arrays.structures)), []
     for (structure, span), count in zip(parts, counts, strict=False):
         G = structure.matrix(prior[span])
-        terms.append(placed(G @ duals(jax.vmap(structure.matrix)(jnp.eye(structure.count)))[0] @ G / count, span))
+        terms.append(placed(G @ duals(xp.vmap(structure.matrix)(xp.eye(structure.count)))[0] @ G / count, span))
     span = parts[-1][1]
     residual = [] if arrays.residual is None else _of_residual(arrays, prior[span])
     return Covariances(tuple(terms), tuple(placed(stack, span) for stack in residual))

@@ -10,15 +10,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Int
 
 from vcjax.covariance.arrays import Term
+from vcjax.covariance.relationships import dense_relationship
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.errors import TooLargeError
-from vcjax.linalg import dense, lapack
-from vcjax.linalg.rules import Tangents, attach
-from vcjax.linalg.tools import pytree, static, sum_at, take
+from vcjax.linalg import dense
+from vcjax.linalg.namespace import HOST, Namespace, namespace
+from vcjax.linalg.rules import Tangents
+from vcjax.linalg.tools import pytree, static
 from vcjax.linalg.types import Array, Columns, RowColumns, RowValues, Scalar, Square, Vector
 from vcjax.runtime import memory
 
@@ -36,6 +37,8 @@ def relationship(term: Term, size: int) -> Float[Array, "levels levels"] | None:
         raise TooLargeError(
             f"This estimator forms the relationship matrix, and is limited to {MAX_RELATED:,} related levels. {_REMEDY}"
         )
+    if namespace(term.values) is HOST:
+        return dense_relationship(term)[:size, :size]
     if (q := term.precision) is None:
         return term.kernel.times(term.kernel.transposed(jnp.eye(term.size, size)))[:size]
     lower = jnp.zeros((size, size)).at[q.row, q.column].add(q.value, mode="drop")
@@ -43,7 +46,8 @@ def relationship(term: Term, size: int) -> Float[Array, "levels levels"] | None:
 
 
 def _reciprocal(x: Vector) -> Vector:
-    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+    xp = namespace(x)
+    return xp.where(x > 0, 1 / xp.where(x > 0, x, 1), 0)
 
 
 @pytree
@@ -56,11 +60,15 @@ class Factor:
     counts: Float[Array, " levels"]  # the diagonal of ZᵀZ
     kernel: Float[Array, "levels levels"] | None
 
+    @property
+    def xp(self) -> Namespace:
+        return namespace(self.values)
+
     def collect(self, rows: RowColumns) -> Float[Array, "levels columns"]:
-        return sum_at(self.size, self.index, self.values[:, None] * rows)
+        return self.xp.sum_at(self.size, self.index, self.values[:, None] * rows)
 
     def spread(self, effects: Float[Array, "levels columns"]) -> RowColumns:
-        return self.values[:, None] * take(effects, self.index)
+        return self.values[:, None] * self.xp.take(effects, self.index)
 
     def project(self, rows: RowColumns) -> RowColumns:
         return self.spread(self.collect(rows) * _reciprocal(self.counts)[:, None])
@@ -71,31 +79,31 @@ class Factor:
 
     def squares(self, totals: Float[Array, "m levels"]) -> Vector:
         """xᵀVx for each row xᵀZ of `totals`."""
-        return jnp.sum(totals * (totals if self.kernel is None else totals @ self.kernel), axis=1)
+        return self.xp.sum(totals * (totals if self.kernel is None else totals @ self.kernel), axis=1)
 
     @property
     def rank(self) -> Scalar:
-        return jnp.sum(self.counts > 0, dtype=self.counts.dtype)
+        return self.xp.sum(self.counts > 0, dtype=self.counts.dtype)
 
     @property
     def trace(self) -> Scalar:
-        return jnp.sum(self.counts if self.kernel is None else self.counts * jnp.diag(self.kernel))
+        return self.xp.sum(self.counts if self.kernel is None else self.counts * self.kernel.diagonal())
 
     def table(self, other: "Factor") -> Float[Array, "levels other_levels"]:
         """ZᵀZ of the two factors."""
         what = f"The table of one factor's {self.size:,} levels by another's {other.size:,}"
         memory.require(24.0 * self.size * other.size, what, _REMEDY)
-        return jnp.zeros((self.size, other.size)).at[self.index, other.index].add(self.values * other.values)
+        return self.xp.tabulate((self.size, other.size), self.index, other.index, self.values * other.values)
 
     def captured(self, other: "Factor") -> Scalar:
         """tr(Proj(Z) V) for the other factor's V."""
-        inverse = _reciprocal(self.counts)
+        xp, inverse = self.xp, _reciprocal(self.counts)
         if other.kernel is not None or self.size * other.size <= _TABLE:
             return inverse @ other.squares(self.table(other))
-        rows: Any = self.index, other.index, self.values * other.values
-        a, b, values = lax.sort(rows, num_keys=2, is_stable=False)
-        cell = jnp.cumsum(jnp.pad((a[1:] != a[:-1]) | (b[1:] != b[:-1]), (1, 0)))
-        return jnp.sum(take(sum_at(len(a), cell, values), cell) * values * take(inverse, a))
+        order = xp.lexsort((other.index, self.index))
+        a, b, values = (xp.take(part, order) for part in (self.index, other.index, self.values * other.values))
+        cell = xp.cumsum(xp.pad((a[1:] != a[:-1]) | (b[1:] != b[:-1]), (1, 0)))
+        return xp.sum(xp.take(xp.sum_at(len(a), cell, values), cell) * values * xp.take(inverse, a))
 
 
 def _root_rule(root: Square, matrix: Square, _: None, tangents: Tangents) -> Square:
@@ -111,12 +119,13 @@ def inverse_root(matrix: Square, sizes: Vector) -> Square:
     """
     if not len(matrix):
         return matrix
-    unit, eye = lax.rsqrt(lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))), jnp.eye(len(matrix))
-    scaled, ridge = matrix * unit * unit[:, None], jnp.finfo(matrix.dtype).eps ** 0.7
-    low, high = (jnp.diag(lapack.cholesky(scaled + size * eye)) for size in (ridge, 10 * ridge))
+    xp = namespace(matrix)
+    unit, eye = 1 / xp.sqrt(xp.stop_gradient(xp.where(sizes > 0, sizes, 1))), xp.eye(len(matrix))
+    scaled, ridge = matrix * unit * unit[:, None], xp.finfo(matrix.dtype).eps ** 0.7
+    low, high = (xp.diag(xp.cholesky(scaled + size * eye)) for size in (ridge, 10 * ridge))
     kept = high < 2 * low
-    scaled = jnp.where(kept & kept[:, None], scaled, eye)
-    return attach(_root_rule, lapack.forward(lapack.cholesky(scaled), eye), scaled) * (unit * kept)
+    scaled = xp.where(kept & kept[:, None], scaled, eye)
+    return xp.attach(_root_rule, xp.forward(xp.cholesky(scaled), eye), scaled) * (unit * kept)
 
 
 @pytree
@@ -135,41 +144,46 @@ class Span:
         if size > MAX_DENSE:
             raise TooLargeError(f"{what} exceed the limit of {MAX_DENSE:,}. {_REMEDY}")
         memory.require(8.0 * size * (8 * size + 3 * absorbed.size), what, _REMEDY)
-        covariates = orthonormal - absorbed.project(orthonormal)
+        xp, covariates = absorbed.xp, orthonormal - absorbed.project(orthonormal)
         span = cls(absorbed, covariates, tuple(others), np.zeros((0, 0)))
         columns = [span._collect(covariates), *(span._cross(factor, len(others)) for factor in others)]
-        sizes = jnp.concatenate([jnp.ones(orthonormal.shape[1]), *(factor.counts for factor in others)])
-        return cls(absorbed, covariates, tuple(others), inverse_root(jnp.concatenate(columns, axis=1), sizes))
+        sizes = xp.concatenate([xp.ones(orthonormal.shape[1]), *(factor.counts for factor in others)])
+        return cls(absorbed, covariates, tuple(others), inverse_root(xp.concatenate(columns, axis=1), sizes))
+
+    @property
+    def xp(self) -> Namespace:
+        return self.absorbed.xp
 
     @property
     def _stops(self) -> list[int]:
         return list(accumulate((factor.size for factor in self.others), initial=self.covariates.shape[1]))
 
     def _collect(self, rest: RowColumns) -> Columns:
-        return jnp.concatenate([self.covariates.T @ rest, *(factor.collect(rest) for factor in self.others)])
+        return self.xp.concatenate([self.covariates.T @ rest, *(factor.collect(rest) for factor in self.others)])
 
     def _cross(self, factor: Factor, taken: int) -> Float[Array, "m levels"]:
         """The products of the dense columns with a factor's, once the absorbed one is taken out."""
         out, inverse = [factor.collect(self.covariates).T], _reciprocal(self.absorbed.counts)
         for other in self.others[:taken]:
-            left, right = lax.optimization_barrier((other.table(self.absorbed) * inverse, self.absorbed.table(factor)))
+            tables = other.table(self.absorbed) * inverse, self.absorbed.table(factor)
+            left, right = self.xp.optimization_barrier(tables)
             out.append(other.table(factor) - left @ right)
-        return jnp.concatenate(out)
+        return self.xp.concatenate(out)
 
     def rank(self, taken: int) -> Scalar:
-        return self.absorbed.rank + jnp.sum(jnp.diag(self.root)[: self._stops[taken]] != 0)
+        return self.absorbed.rank + self.xp.sum(self.root.diagonal()[: self._stops[taken]] != 0)
 
     def captured(self, factor: Factor, taken: int) -> Scalar:
         """tr(Proj V) for a factor's V."""
         stop = self._stops[taken]
         dense_part = factor.squares(self.root[:stop, :stop] @ self._cross(factor, taken))
-        return self.absorbed.captured(factor) + jnp.sum(dense_part)
+        return self.absorbed.captured(factor) + dense_part.sum()
 
     def residuals(self, rows: RowColumns, taken: int) -> RowColumns:
         """(I − Proj) x."""
         rest, stops = rows - self.absorbed.project(rows), self._stops[: taken + 1]
         root = self.root[: stops[-1], : stops[-1]]
-        first, *effects = jnp.split(((root @ self._collect(rest)[: stops[-1]]).T @ root).T, stops[:-1])
+        first, *effects = self.xp.split(((root @ self._collect(rest)[: stops[-1]]).T @ root).T, stops[:-1])
         rest -= self.covariates @ first
         if effects:
             fitted: Any = sum(factor.spread(u) for factor, u in zip(self.others, effects, strict=False))

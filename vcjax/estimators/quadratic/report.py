@@ -15,7 +15,8 @@ from vcjax.errors import OptionError
 from vcjax.estimators import settings
 from vcjax.estimators.base import Estimate, Result
 from vcjax.estimators.quadratic import options, sampling
-from vcjax.estimators.quadratic.moments import coordinates_of
+from vcjax.estimators.quadratic.moments import coordinates_of, covariances
+from vcjax.estimators.quadratic.small import AnyModel, SmallModel
 from vcjax.estimators.quadratic.truncation import truncated
 from vcjax.likelihood.effects import Effects, effects
 from vcjax.likelihood.scalars import prepare
@@ -23,7 +24,7 @@ from vcjax.linalg.tools import is_traced
 from vcjax.linalg.types import Count, Scalar, Theta
 from vcjax.model import Model
 from vcjax.optimise.space import kinds_of
-from vcjax.runtime.compilation import jitted
+from vcjax.runtime.compilation import Program, jitted
 from vcjax.status import Status
 
 # (V at the estimates, the effects there) → Cov θ̂
@@ -76,12 +77,19 @@ def with_covariance(
     return replace(found, covariance=jax.device_put(covariance.astype(theta.dtype)))
 
 
-@jitted()
-def _at(theta: Theta, arrays: Arrays, engine: Engine) -> tuple[Theta, Effects, Covariances, Covariances]:
-    inside, coordinates = truncated(arrays.structures, theta), coordinates_of(arrays)
-    found = effects(coordinates.backward @ inside, prepare(coordinates.apply(arrays), engine))
+def _at(theta: Theta, arrays: Arrays, engine: Engine | SmallModel) -> tuple[Theta, Effects, Covariances, Covariances]:
+    """The truncated θ, GLS there, and V before and after truncation."""
+    inside = truncated(arrays.structures, theta)
+    if isinstance(engine, SmallModel):
+        coordinates, found = engine.coordinates, engine.effects(inside)
+    else:
+        coordinates = coordinates_of(arrays)
+        found = effects(coordinates.backward @ inside, prepare(coordinates.apply(arrays), engine))
     random = tuple(u if B is None else u @ B.T for u, B in zip(found.random, coordinates.bases, strict=True))
-    return inside, found._replace(random=random), arrays.covariances(theta), arrays.covariances(inside)
+    return inside, found._replace(random=random), covariances(arrays, theta), covariances(arrays, inside)
+
+
+_compiled_at = Program(_at)
 
 
 def probing_note(rows: int, count: int) -> list[str]:
@@ -105,7 +113,7 @@ def _is_covariance(matrix: np.ndarray) -> bool:
 
 
 def as_result(
-    model: Model,
+    model: AnyModel,
     theta: np.ndarray,
     status: Status,
     truncate: bool,
@@ -116,7 +124,8 @@ def as_result(
 ) -> Result:
     if not np.isfinite(theta).all():
         return Result(theta, status, np.zeros(len(theta), bool), iterations=iterations, notes=notes, details=details)
-    inside, found, raw, valid = jax.device_get(_at(theta, model.arrays, model.engine))
+    at = _at if isinstance(model, SmallModel) else _compiled_at
+    inside, found, raw, valid = jax.device_get(at(theta, model.arrays, model.engine))
     names, notes = np.array(model.names), list(notes)
     variances, moved = kinds_of(model.arrays.structures) == "variance", inside != theta
     negative = variances & (theta < 0)

@@ -5,7 +5,7 @@ Only products with A, B and V are needed.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,14 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
+from vcjax.covariance.relationships import dense_relationship
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines.base import Engine
 from vcjax.estimators import settings
+from vcjax.estimators.quadratic.small import AnyModel, SmallModel
 from vcjax.linalg.types import Array, RowColumns, Scalar
-from vcjax.model import Model
 from vcjax.runtime.compilation import jitted
+from vcjax.small.split import is_related
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -56,10 +58,22 @@ def _relate(term: Term) -> Operator:
     return lambda x: factor().solve(x)
 
 
+def _dense_if_full(matrix: sparse.sparray) -> sparse.sparray | np.ndarray:
+    """Dense arithmetic is some twenty times as quick for each entry."""
+    return matrix.toarray() if 20 * matrix.nnz > matrix.shape[0] * matrix.shape[1] else matrix
+
+
+def _factorised(matrix: sparse.sparray | np.ndarray) -> Operator:
+    """x → matrix⁻¹x."""
+    if isinstance(matrix, np.ndarray):
+        return partial(linalg.lu_solve, linalg.lu_factor(matrix), check_finite=False)
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+
+
 class Rows:
     """Products with a model's covariance matrices, over the rows that are present."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: AnyModel) -> None:
         self.model, self.arrays = model, jax.tree.map(np.asarray, model.arrays)
         self.kept = np.flatnonzero(self.arrays.weights > 0)
         self.n, self.root = len(self.kept), np.sqrt(self.arrays.weights[self.kept])[:, None]
@@ -98,6 +112,34 @@ class Rows:
                 out += Z @ relate(totals.reshape(len(totals), -1)).reshape(-1, x.shape[1])
         return out
 
+    def _residual_precision(self, cov: Covariances) -> sparse.csr_array:
+        """R⁻¹, for a model with every row present."""
+        assert self.arrays.residual is not None
+        if not self.arrays.residual.blocks:
+            return sparse.diags_array(self.arrays.weights / cov.residual[0], format="csr")
+        out = sparse.csr_array((self.n, self.n))
+        for block, matrices in zip(self.arrays.residual.blocks, cov.residual, strict=True):
+            row, column = np.broadcast_arrays(block[:, :, None], block[:, None])
+            present = (row < self.n) & (column < self.n)
+            inverses = np.linalg.inv(np.where(present, matrices, np.eye(block.shape[1])))
+            row, column = row[present], column[present]
+            out += sparse.csr_array(
+                (inverses[present] * self.root[row, 0] * self.root[column, 0], (row, column)), out.shape
+            )
+        return out
+
+    def _through_effects(self, cov: Covariances) -> Operator:
+        """x → V⁻¹x = R⁻¹(x − Zu), where (I + GZᵀR⁻¹Z) u = GZᵀR⁻¹x. In this form G may be singular."""
+        precision = self._residual_precision(cov)
+        if not self._terms:
+            return precision.dot
+        Z = sparse.hstack([Z for Z, _ in self._terms], format="csr")
+        related = [dense_relationship(t) if is_related(t) else sparse.eye_array(t.size) for t in self.arrays.terms]
+        blocks = [sparse.kron(sparse.coo_array(A), G, "coo") for A, G in zip(related, cov.terms, strict=True)]
+        G, weighted = _dense_if_full(sparse.block_diag(blocks, "csr")), (Z.T @ precision).tocsr()
+        solve = _factorised(_dense_if_full(sparse.csc_array(G @ (weighted @ Z) + sparse.eye_array(Z.shape[1]))))
+        return lambda x: precision @ (x - Z @ solve(G @ (weighted @ x)))
+
     def solver(self, cov: Covariances) -> Operator:
         """x → V⁻¹x."""
         residual = self.arrays.residual
@@ -106,6 +148,8 @@ class Rows:
         if residual is not None and not residual.blocks and not any(G.any() for G in cov.terms):
             diagonal = self.times(cov, np.ones((self.n, 1)))
             return lambda x: x / diagonal
+        if isinstance(self.model, SmallModel):
+            return self._through_effects(cov)
         if self.n <= _DENSE_SOLVE or self.model.engine.affords_dense:
             factor = linalg.cho_factor(self.times(cov, np.eye(self.n)), overwrite_a=True)
             return lambda x: linalg.cho_solve(factor, x, check_finite=False)
