@@ -25,6 +25,8 @@ from vcjax.small.surface import Derivatives, SmallSurface, is_allowed, small_sur
 # An iteration moves to a loop of its own once its evaluations have cost about as much as compiling that loop.
 _MOST_FLOPS = 2e10
 _LEAST_EVALUATIONS = 200
+# MINQUE's equations are second derivatives, so it needs more of their digits than an optimiser does.
+_MOST_RATIO = 3e4
 
 
 class NeedsEngine(Exception):
@@ -59,13 +61,17 @@ class SmallModel:
         # Truncation leaves a matrix singular only to rounding, so it must be definite with something to spare.
         if not (HOST.is_definite(R - 1e-6 * np.diag(R.diagonal())) and is_allowed(self.arrays, theta)):
             raise NeedsEngine
+        if not self._surface.is_accurate(theta):
+            raise NeedsEngine
         return self._surface.working(theta)
 
     def derivatives(self, theta: Theta, *, restricted: bool = True, second: bool = False) -> Derivatives:
         """f and q at θ, with their derivatives in the working coordinates."""
         self._evaluations_left -= 1
+        if self._evaluations_left < 0 or (second and not self._surface.is_accurate(theta, _MOST_RATIO)):
+            raise NeedsEngine
         found = self._surface.derivatives(self._working(theta), restricted, second)
-        if self._evaluations_left < 0 or not np.isfinite(found.f + found.q):
+        if not np.isfinite(found.f + found.q):
             raise NeedsEngine
         return found
 
