@@ -13,7 +13,7 @@ from vcjax.covariance.structures import Structure, linear_parts
 from vcjax.likelihood.effects import Effects
 from vcjax.likelihood.expansion import SIGNS, Expansion, Phi
 from vcjax.linalg.namespace import HOST
-from vcjax.linalg.types import Array, Theta, ThetaMatrix
+from vcjax.linalg.types import Array, Scalar, Theta, ThetaMatrix
 from vcjax.optimise.algorithms import Point
 from vcjax.optimise.problem import pose
 from vcjax.optimise.space import Pins, combination, layout_of
@@ -81,13 +81,13 @@ class _At(NamedTuple):
 class Derivatives(NamedTuple):
     """f and q at one θ, apart from each other, as estimators other than ML and REML need them."""
 
-    f: float  # less a constant
-    q: float
+    f: Scalar  # less a constant
+    q: Scalar
     f_gradient: Theta
     q_gradient: Theta
     f_hessian: ThetaMatrix
     covariance: Phi
-    slopes: Float[np.ndarray, "components p p"]  # of Φ, if f is REML's
+    slopes: Float[Array, "components p p"]  # of Φ, if f is REML's
 
 
 class SmallSurface(Surface):

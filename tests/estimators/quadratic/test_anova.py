@@ -57,10 +57,10 @@ def test_equal_counts_do_not_make_incomplete_blocks_balanced():
         assert vcjax.fit("y ~ (1 | block) + (1 | a)", d, "anova").result.details["balanced"] is balanced
 
 
-@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
-def test_henderson3_in_each_order(order):
+@pytest.mark.parametrize(("order", "engine"), [((0, 1), "auto"), ((1, 0), "auto"), ((1, 0), "elimination")])
+def test_henderson3_in_each_order(order, engine):
     d, y, X, Us, Vs = crossed()
-    fit = vcjax.fit(CROSSED, d, "henderson3", weights="w", order=["ab"[i] for i in order])
+    fit = vcjax.fit(CROSSED, d, "henderson3", weights="w", order=["ab"[i] for i in order], engine=engine)
     A = dense.henderson3(X, [Us[i] for i in order], Vs)
     assert_allclose(fit.theta, A @ y @ y, rtol=1e-10)
     assert_allclose(fit.result.covariance, dense.sampling_covariance(A, Vs, fit.theta), rtol=1e-8)
@@ -72,7 +72,13 @@ def test_henderson3_in_each_order(order):
 
 
 @pytest.mark.parametrize(
-    ("method", "options"), [("henderson1", {"adjust": True}), ("henderson2", {}), ("henderson2", {"error": "full"})]
+    ("method", "options"),
+    [
+        ("henderson1", {"adjust": True}),
+        ("henderson2", {}),
+        ("henderson2", {"error": "full"}),
+        ("henderson2", {"error": "full", "engine": "elimination"}),
+    ],
 )
 def test_henderson1_and_2_with_covariates(method, options):
     d, y, X, Us, Vs = crossed()
@@ -94,11 +100,12 @@ def test_henderson1_has_the_contrasts_of_the_balanced_case():
     assert_allclose(vcjax.estimate(fit.model, "henderson2").theta, fit.theta)
 
 
-def test_henderson3_with_a_pedigree_and_independent_slopes():
+@pytest.mark.parametrize("engine", ["auto", "elimination"])
+def test_henderson3_with_a_pedigree_and_independent_slopes(engine):
     d, rng = crossed()[0], np.random.default_rng(0)
     pedigree, _, A = designs.random_pedigree(rng, 20)
     d["sire"] = d.a + 14
-    options = {"relationship": {"sire": vcjax.Pedigree(pedigree)}}
+    options = {"relationship": {"sire": vcjax.Pedigree(pedigree)}, "engine": engine}
     fit = vcjax.fit("y ~ x + (x || b) + (1 | sire)", d, "henderson3", **options)
     Us = [dummies(d.b), dummies(d.b) * d.x.to_numpy()[:, None], dummies(d.sire)]
     Vs = [Us[0] @ Us[0].T, Us[1] @ Us[1].T, Us[2] @ A[13:, 13:] @ Us[2].T, np.eye(50)]
@@ -125,7 +132,9 @@ def test_traces_by_sorting_equal_those_by_table(monkeypatch):
         for name, U in zip("ab", Us, strict=True)
     )
     monkeypatch.setattr(projection, "_TABLE", 0)
-    assert_allclose(jax.jit(projection.Factor.captured)(a, b), np.trace(dense.projector(Us[0]) @ Vs[1]))
+    assert_allclose(
+        [a.captured(b), jax.jit(projection.Factor.captured)(a, b)], np.trace(dense.projector(Us[0]) @ Vs[1])
+    )
 
 
 @pytest.mark.parametrize(

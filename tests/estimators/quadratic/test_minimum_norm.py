@@ -56,7 +56,9 @@ def test_a_vague_prior_for_beta_gives_minque():
     assert_allclose(fit.theta, dense.minimum_norm(X, Vs, [0.25, 1, 1]) @ y @ y, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "prior"), [("slopes", 0), ("kernel", 1)])
+@pytest.mark.parametrize(
+    ("name", "prior"), [("slopes", 0), ("slopes", 1), ("kernel", 1), ("residual_diag", 1), ("residual_us", 1)]
+)
 def test_minque_on_other_designs(name, prior):
     design = designs.make(name)
     fit = design.fit(method="minque", prior=prior)
@@ -80,7 +82,8 @@ def test_minque_with_a_pedigree():
 def test_probes_through_the_engine_estimate_the_exact_standard_errors(monkeypatch):
     exact = vcjax.fit(FORMULA, ATP, "minque", prior=PRIOR)
     monkeypatch.setattr(sampling, "_DENSE_SOLVE", 0)
-    assert_allclose(vcjax.fit(FORMULA, ATP, "minque", prior=PRIOR).result.covariance, exact.result.covariance)
+    compiled = vcjax.fit(FORMULA, ATP, "minque", prior=PRIOR, engine="elimination")
+    assert_allclose(compiled.result.covariance, exact.result.covariance)
     probed = vcjax.fit(FORMULA, ATP, "minque", prior=PRIOR, se_probes=32)
     assert_allclose(probed.components.se, exact.components.se, rtol=0.13)
     assert "32 random trace probes" in probed.summary()

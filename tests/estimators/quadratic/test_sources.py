@@ -33,7 +33,9 @@ def test_mclaren_tables(method):
         assert list(fit.names) == case["components"]
         assert_allclose(fit.theta, case["recomputed"], atol=1e-3)
         if "with_order_stated_in_text" in case:
-            other = vcjax.estimate(fit.model, method, order=["r1", "f:r1", "f:r2", "f:r2:r1"])
+            other = vcjax.fit(
+                case["formula"], back_solved(case["variable"]), method, order=["r1", "f:r1", "f:r2", "f:r2:r1"]
+            )
             assert_allclose(other.theta, case["with_order_stated_in_text"], atol=1e-3)
         if "with_model_stated_in_text" in case:
             other = vcjax.fit(case["formula"].replace("r1:r2", "f:r2:r1"), back_solved(case["variable"]), method)
@@ -63,8 +65,8 @@ def test_mclaren_expected_sums_and_standard_deviations(name):
     assert len(d) - table.df.iloc[-1] == case["rank_XU"]
     # At a prior equal to its estimate, MINQUE's covariance is the inverse of REML's expected information.
     y = dense.response_giving(dense.minimum_norm(X, Vs, case["theta"]), case["theta"])
-    out = vcjax.estimate(fit.model.with_response(y), "minque", prior=case["theta"], covariance=True)
-    assert_allclose(np.sqrt(np.diag(out.covariance)), case["sd"]["reml_information"], atol=1e-3)
+    fit = vcjax.fit(case["formula"], d.assign(y=y), "minque", prior=case["theta"])
+    assert_allclose(fit.components.se, case["sd"]["reml_information"], atol=1e-3)
 
 
 @pytest.mark.parametrize(

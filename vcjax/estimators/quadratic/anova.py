@@ -167,7 +167,7 @@ def _equate(model: AnyModel, probe: np.ndarray, layout: Layout) -> tuple[Solutio
     """The solution on the host, and x → the Bₖx."""
     if isinstance(model, SmallModel):
         out, forms = henderson.equate(model.arrays, probe, layout)
-        return out, forms.apply
+        return out, lambda x: np.asarray(forms.apply(x))
     out, forms = _compiled_equate(jax.device_put(model.arrays), probe, layout=layout)
     return jax.device_get(out), lambda x: np.asarray(_compiled_apply(forms, x))
 
@@ -268,8 +268,8 @@ def _result(
         if not balanced:
             return sampling.covariance(apply, lambda x: rows.times(cov, x), rows.n, count, seed)
         means = out.expected @ np.concatenate([*map(np.diag, cov.terms), np.ravel(cov.residual)])
-        return out.weights * (2 * means**2 / out.expected[:, -1]) @ out.weights.T
+        return np.asarray(out.weights * (2 * means**2 / out.expected[:, -1]) @ out.weights.T)
 
     notes += [] if balanced else report.probing_note(rows.n, count)
     wanted = sampler if balanced or count else None
-    return report.as_result(model, out.theta, Status(int(out.status)), truncate, wanted, notes, details)
+    return report.as_result(model, np.asarray(out.theta), Status(int(out.status)), truncate, wanted, notes, details)

@@ -141,7 +141,7 @@ def _iterate(model: AnyModel, start: Any, max_iter: Any) -> tuple[Theta, Count, 
         if not is_traced(start) and np.any(start <= 0):
             raise OptionError("start must be positive: the iteration never leaves a variance of zero.")
     solve = _with_errors if isinstance(model, SmallModel) else _compiled
-    return solve(model.arrays, model.engine, start, np.int32(settings.limit(max_iter, "max_iter", 1)), u=u)
+    return solve(model.arrays, model.engine, start, np.asarray(settings.limit(max_iter, "max_iter", 1), np.int32), u=u)
 
 
 def estimate(model: Model, method: str, *, start: Any = None, max_iter: int = 20_000) -> Estimate:

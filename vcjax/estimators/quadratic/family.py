@@ -122,15 +122,15 @@ def _directions(prior: Theta, problem: Problem, variant: Variant, forward: Theta
 
 def _small_equations(prior: Theta, problem: Problem, variant: Variant, model: SmallModel) -> _Equations:
     """For the invariant kinds, whose forms are yᵀPDPy. Along a component that is −∂q."""
-    if not variant.invariant or (variant.structured and variant.unbiased):
-        raise NeedsEngine  # they need derivatives of other scalars than f and q, or along other directions
+    if not variant.structured:
+        model.require_exact_traces(prior)
     forward, base = model.coordinates.forward, covariances(model.arrays, prior)
     directions = _directions(prior, problem, variant, forward)
     found, traces, scale = small_traces(model, prior)
     forms = -found.q_gradient
     if variant.structured:  # its directions need not be combinations of the Vᵢ, so they are applied to Py
         rows, residuals = Rows(model), model.arrays.y - model.X @ model.effects(prior).beta
-        Py = rows.solver(base)(residuals[:, None])
+        Py = rows.solver(base)(np.asarray(residuals)[:, None])
         extra = unstacked(directions)[len(prior) :]
         forms = np.append(forms, [np.vdot(Py, rows.times(direction, Py)) for direction in extra])
     plain = -model.derivatives(prior, restricted=False, second=True).f_hessian if variant.general else None
@@ -226,5 +226,14 @@ _compiled_solve = Program(_solve, "variant")
 
 def solve(problem: Problem, prior: Theta | None, max_iter: Count, variant: Variant) -> Solution:
     """On the host for a small model, and otherwise as one program."""
-    run = _solve if isinstance(problem.engine, SmallModel) else _compiled_solve
-    return run(problem, prior, max_iter, variant=variant)
+    if not isinstance(problem.engine, SmallModel):
+        return _compiled_solve(problem, prior, max_iter, variant=variant)
+    if not variant.invariant or (variant.structured and variant.unbiased):
+        raise NeedsEngine  # they need derivatives of other scalars than f and q, or along other directions
+    # Confounding does not depend on the prior, and at prior 0 rounding cannot hide it.
+    if not variant.origin and regular_inverse(*small_traces(problem.engine, default_prior(problem, True))[1:])[1]:
+        raise NeedsEngine
+    out = _solve(problem, prior, max_iter, variant)
+    if out.status != Status.CONVERGED:  # rounding may be what kept the iteration from settling
+        raise NeedsEngine
+    return out

@@ -26,7 +26,7 @@ from vcjax.small.surface import Derivatives, SmallSurface, is_allowed, small_sur
 _MOST_FLOPS = 2e10
 _LEAST_EVALUATIONS = 200
 # MINQUE's equations are second derivatives, so it needs more of their digits than an optimiser does.
-_MOST_RATIO = 3e4
+_MOST_RATIO = 5e3
 
 
 class NeedsEngine(Exception):
@@ -57,7 +57,7 @@ class SmallModel:
     def _working(self, theta: Theta) -> Theta:
         """θ for the shared programs, which need it in the parameter space, with a positive definite residual."""
         structure = self.arrays.structures[-1]
-        R = on_host(structure, "matrix", theta[-structure.count :])
+        R = on_host(structure, "matrix", np.asarray(theta[-structure.count :]))
         # Truncation leaves a matrix singular only to rounding, so it must be definite with something to spare.
         if not (HOST.is_definite(R - 1e-6 * np.diag(R.diagonal())) and is_allowed(self.arrays, theta)):
             raise NeedsEngine
@@ -68,12 +68,15 @@ class SmallModel:
     def derivatives(self, theta: Theta, *, restricted: bool = True, second: bool = False) -> Derivatives:
         """f and q at θ, with their derivatives in the working coordinates."""
         self._evaluations_left -= 1
-        if self._evaluations_left < 0 or (second and not self._surface.is_accurate(theta, _MOST_RATIO)):
-            raise NeedsEngine
         found = self._surface.derivatives(self._working(theta), restricted, second)
-        if not np.isfinite(found.f + found.q):
+        if self._evaluations_left < 0 or not np.isfinite(found.f + found.q):
             raise NeedsEngine
         return found
+
+    def require_exact_traces(self, theta: Theta) -> None:
+        """Leave the fit to the engine unless ∇²f at θ is good enough to be the matrix of the equations."""
+        if not self._surface.is_accurate(theta, _MOST_RATIO):
+            raise NeedsEngine
 
     def effects(self, theta: Theta) -> Effects:
         """GLS at θ. The random effects are those of the working columns."""
