@@ -39,7 +39,7 @@ def assert_same(quick, general):
     [
         ("y ~ x + z + (x || a) + (1 | b)", "anova", {}),
         ("y ~ (1 | a) + (1 | b)", "henderson1", {"error": "full"}),
-        (CROSSED, "henderson2", {"weights": "w"}),
+        (CROSSED, "henderson2", {"weights": "w", "error": "full"}),
         ("y ~ z + (1 | b) + (1 | a)", "henderson3", {"truncate": True, "se_probes": 16}),
         ("y ~ z + (x | a) + (1 | b)", "minque", {}),
         (CROSSED, "minque", {"prior": {"a": 3}, "iterate": True}),
@@ -71,6 +71,12 @@ def test_structures_agree_with_an_engine(name, method):
     design = designs.make(name)
     quick = design.fit(method=method)
     assert_same(quick, design.fit(method=method, engine=quick.state.engine))
+
+
+def test_a_negative_residual_variance_leaves_no_effects_on_either_path(compilations):
+    quick = vcjax.fit(CROSSED, crossed(61), "henderson2", weights="w")
+    assert quick.theta[-1] < 0 and "no fixed effects" in quick.summary() and set(compilations) <= {"jit(evaluate)"}
+    assert_same(quick, vcjax.fit(CROSSED, crossed(61), "henderson2", weights="w", engine="elimination"))
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1e7])

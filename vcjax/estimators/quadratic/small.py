@@ -14,12 +14,13 @@ from vcjax.covariance.assemble import Assembled
 from vcjax.covariance.relationships import dense_relationship
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.covariance.structures import on_host
+from vcjax.engines import planner
 from vcjax.estimators.base import Context, Result
 from vcjax.likelihood.effects import Effects
 from vcjax.linalg.namespace import HOST
 from vcjax.linalg.types import Theta
 from vcjax.model import Model
-from vcjax.optimise.space import pin
+from vcjax.optimise.space import layout_of, pin
 from vcjax.small.surface import Derivatives, SmallSurface, is_allowed, small_surface
 
 # An iteration moves to a loop of its own once its evaluations have cost about as much as compiling that loop.
@@ -78,8 +79,16 @@ class SmallModel:
         if not self._surface.is_accurate(theta, _MOST_RATIO):
             raise NeedsEngine
 
+    def _has_no_effects(self, theta: Theta) -> bool:
+        """Whether a residual variance is zero, and the model's own engine would need R⁻¹ too."""
+        layout = layout_of(self.arrays.structures)
+        return not theta[layout.last & layout.variances].all() and planner.choose(self.arrays) == "elimination"
+
     def effects(self, theta: Theta) -> Effects:
         """GLS at θ. The random effects are those of the working columns."""
+        if self._has_no_effects(theta):
+            p, shapes = self.X.shape[1], [(term.size, term.structure.size) for term in self.arrays.terms]
+            return Effects(np.full(p, np.nan), np.full((p, p), np.nan), tuple(np.full(s, np.nan) for s in shapes))
         point, kept = self._surface.evaluate(self._working(theta), "average")
         if not np.isfinite(point.deviance):
             raise NeedsEngine
