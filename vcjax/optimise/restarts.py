@@ -114,7 +114,7 @@ def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough
             in_sizes = zero.copy()
             in_sizes[span] = start
             add(ALWAYS, own, best=~own, scale=in_sizes)
-        if layout.parameters[span].any():
+        if layout.parameters[span].any() and not layout.parameters[span].all():  # the latter multiply no variance
             add_with_parameters(ANYWHERE, own, 4, zero, zero + 1)
             add_with_parameters(AT_ZERO, own, _GRID, zero + 1, zero)
     return Restarts(*map(np.array, zip(*rows, strict=True))) if rows else None

@@ -25,19 +25,40 @@ from vcjax.optimise.algorithms import Algorithm, Point
 from vcjax.optimise.problem import Problem
 
 
-class Surface(ABC):
-    arrays: Arrays  # the model's, in its own coordinates
-    restricted: bool  # REML, or else ML
+class Objective(ABC):
+    """What it takes to maximise a likelihood, or to profile it."""
+
     problem: Problem
     n_obs: Any
     programs: str  # "own" or "shared", for the report
     noisy: bool = False  # whether the gradient has a Monte-Carlo error
-    hessian_flops: float  # roughly what one column of ∇²f costs
-    slope_flops: float  # and one of the ∂Φ/∂θᵢ
 
     @abstractmethod
     def evaluate(self, theta: Theta, information: str) -> tuple[Point, Any]:
         """The likelihood, with twice this kind of information as `Point.own`; and what `effects` needs."""
+
+    @abstractmethod
+    def settings(self, max_iter: Count) -> climb.Settings:
+        """When to stop."""
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The settings that a surface needs. The steps meet zeros and NaN on purpose, as they do in a program."""
+        with jax.enable_x64(), np.errstate(all="ignore"):
+            yield
+
+    def working(self, theta: Theta) -> Theta:
+        """The working coordinates of the model's own θ."""
+        return self.problem.coordinates.backward @ theta
+
+
+class Surface(Objective):
+    """The likelihood of normal responses."""
+
+    arrays: Arrays  # the model's, in its own coordinates
+    restricted: bool  # REML, or else ML
+    hessian_flops: float  # roughly what one column of ∇²f costs
+    slope_flops: float  # and one of the ∂Φ/∂θᵢ
 
     @abstractmethod
     def effects(self, kept: Any) -> Effects:
@@ -67,15 +88,8 @@ class Surface(ABC):
         """The deviance and its Monte-Carlo error. A noisy surface leaves the deviance out of `evaluate`."""
         return float(self.evaluate(theta, "average")[0].deviance), 0.0
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """The settings that a surface needs. The steps meet zeros and NaN on purpose, as they do in a program."""
-        with jax.enable_x64(), np.errstate(all="ignore"):
-            yield
-
-    def working(self, theta: Theta) -> Theta:
-        """The working coordinates of the model's own θ."""
-        return self.problem.coordinates.backward @ theta
+    def settings(self, max_iter: Count) -> climb.Settings:
+        return climb.settle(max_iter, self.n_obs, self.hessian_flops)
 
 
 class Tether(NamedTuple):
@@ -95,7 +109,7 @@ class Tether(NamedTuple):
 
 
 def maximise(
-    surface: Surface,
+    surface: Objective,
     algorithm: Algorithm,
     start: Theta | None,
     max_iter: Count | int,
@@ -104,7 +118,7 @@ def maximise(
 ) -> loop.Climb:
     """Run the loop on the host. `start` is in the model's own coordinates."""
     space, first = surface.problem.space, surface.problem.begin(start, algorithm, surface.noisy)
-    settings = climb.settle(HOST.int32(max_iter), surface.n_obs, surface.hessian_flops)
+    settings = surface.settings(HOST.int32(max_iter))
     if tether is not None:
         stiffness = space.stiffened(2 * np.outer(tether.weights, tether.weights) / tether.slack**2)
         space = replace(space, stiffness=stiffness)
