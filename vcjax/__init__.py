@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "covariance.assemble": ("RandomTerm",),
     "covariance.structures": ("Structure",),
+    "families": ("Family",),
     "files.genotypes": ("Genotypes", "genomic_relationship"),
     "genetics.kernel": ("Kernel", "SparseInverse"),
     "genetics.pedigree": ("Pedigree",),
@@ -85,6 +86,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers; a test check
     from vcjax.errors import VcjaxWarning as VcjaxWarning
     from vcjax.estimators.base import Estimate as Estimate
     from vcjax.estimators.quadratic.estimability import estimability as estimability
+    from vcjax.families import Family as Family
     from vcjax.files import read_kernel as read_kernel
     from vcjax.files import read_pedigree as read_pedigree
     from vcjax.files import read_sparse_inverse as read_sparse_inverse

@@ -49,3 +49,13 @@ def plots_profiles(hessian: float, components: int, rows: int) -> bool:
 def shares_programs(hessian: float) -> bool:
     """Whether a model is fitted sooner by the padded programs that small models share than by compiling its own."""
     return hessian <= 1.5e10
+
+
+def solves_on_host(factorisation: float) -> bool:
+    """Whether NumPy does the fifty or so factorisations of a fit with a family sooner than an engine is compiled."""
+    return factorisation <= 1e9
+
+
+def differences_in_fixed_effects(rows: int, columns: int, factorisation: float) -> bool:
+    """Whether the observed information of a fit with a family is worth one more evaluation for each column of X."""
+    return columns <= 30 or columns * (factorisation + rows * (6.0 * columns**2 + 2000)) <= 2e11

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from vcjax.covariance import assemble
 from vcjax.covariance.arrays import Arrays
-from vcjax.covariance.structures import STRUCTURES
+from vcjax.covariance.structures import STRUCTURES, Structure
 from vcjax.engines import planner
 from vcjax.engines.base import Change, Engine
 from vcjax.engines.settings import Settings
@@ -20,6 +20,8 @@ from vcjax.linalg.types import Array, RowValues
 
 if TYPE_CHECKING:
     from vcjax.design.types import Design
+    from vcjax.families import Family
+    from vcjax.families.models import Specification
 
 
 @pytree
@@ -36,13 +38,15 @@ class Model:
 
     Build one with `from_formula`, `from_arrays`, `from_covariances` or `from_patterned`, and give it to `loglik`,
     `estimate` and the other pure functions. The `with_` methods return a new model on the same plan, and take traced
-    values. `arrays`, `engine` and `patterned` are internal.
+    values. `arrays`, `engine`, `patterned`, `offset` and `structures` are internal.
 
     Attributes:
         names: The components, in the order of θ.
         term_names: The random terms.
         n_rows: The length of y.
         n_levels: The levels of each term.
+        family: The response's `Family`, or None if it is normal. With one, θ has no residual variance.
+        quadrature: The nodes of its quadrature; one is Laplace's approximation.
 
     Examples:
         >>> import vcjax
@@ -60,6 +64,9 @@ class Model:
     arrays: Arrays
     engine: Engine
     patterned: Patterned | None = None
+    family: "Family | None" = static(default=None)
+    quadrature: int = static(default=1)
+    offset: RowValues | None = None  # with a family, as it cannot then be taken from y
 
     @classmethod
     def from_formula(
@@ -70,12 +77,15 @@ class Model:
         weights: Any = None,
         relationship: Mapping[str, Any] | None = None,
         residual: str | None = None,
+        family: str | None = None,
+        link: str | None = None,
+        quadrature: int = 1,
         engine: str = "auto",
         seed: int = 0,
         probes: int | None = None,
         devices: Sequence[Any] | None = None,
     ) -> "Model":
-        """The model of a formula and a table, as `vcjax.fit` builds it. Any offset is subtracted from y.
+        """The model of a formula and a table, as `vcjax.fit` builds it. Any offset is subtracted from a normal y.
 
         Args:
             formula: In lme4's syntax, such as "y ~ x + (x | group)".
@@ -84,6 +94,7 @@ class Model:
             relationship: For a grouping column, the covariance between its levels: a `Pedigree`, `Genotypes`, `Kernel`,
                 `SparseInverse` or labelled matrix.
             residual: A structure for the residuals, such as "ar1(time | subject)".
+            family: As for `vcjax.fit`, and so are `link` and `quadrature`.
             engine: "auto", "elimination", "dense", "spectral" or "iterative".
             seed: Of the iterative engine's probes.
             probes: How many of those each term has.
@@ -98,6 +109,11 @@ class Model:
             >>> vcjax.Model.from_formula("Reaction ~ Days + (Days | Subject)", data).names
             ('Subject[Intercept]', 'Subject[Days]', 'Subject[Intercept,Days]', 'Residual')
         """
+        if not is_plain(family, link, quadrature):
+            from vcjax.families import models
+
+            asked = models.Choice.of(family, link, quadrature, engine, Settings(seed, probes, devices))
+            return with_family(models.from_formula(asked, formula, data, weights, relationship, residual)[1])
         design = make_design(formula, data, weights, relationship, residual)
         return from_design(design, engine, False, Settings(seed, probes, devices))
 
@@ -109,6 +125,9 @@ class Model:
         terms: Any,
         *,
         weights: Any = None,
+        family: str | None = None,
+        link: str | None = None,
+        quadrature: int = 1,
         engine: str = "auto",
         seed: int = 0,
         probes: int | None = None,
@@ -121,6 +140,8 @@ class Model:
             X: The (rows, p) fixed-effects matrix, of full column rank, or None. No intercept is added.
             terms: A list, or a dict by name, of `RandomTerm`s, of arrays of groups, or of (groups, slopes) pairs.
             weights: Precision weights. A weight of zero leaves its row out.
+            family: As for `vcjax.fit`, and so are `link` and `quadrature`. A binomial y is the proportion of successes,
+                with the trials as weights. An ordinal y counts its categories from 0, and its X has no intercept.
             engine: "auto", "elimination", "dense", "spectral" or "iterative".
             seed: Of the iterative engine's probes.
             probes: How many of those each term has.
@@ -138,6 +159,11 @@ class Model:
         """
         settings = Settings(seed, probes, devices)
         settings.check()
+        if not is_plain(family, link, quadrature):
+            from vcjax.families import models
+
+            asked = models.Choice.of(family, link, quadrature, engine, settings)
+            return with_family(models.from_arrays(asked, assemble.from_arrays(y, X, terms, weights)))
         return _planned(assemble.from_arrays(y, X, terms, weights, settings.processes > 1), engine, False, settings)
 
     @classmethod
@@ -198,7 +224,7 @@ class Model:
 
     @property
     def y(self) -> RowValues:
-        """The response, less any offset."""
+        """The response. A normal one is less any offset."""
         return self.arrays.y[..., : self.n_rows]
 
     @property
@@ -215,6 +241,11 @@ class Model:
     def engine_name(self) -> str:
         """The engine of the plan: "elimination", "dense", "spectral" or "iterative"."""
         return self.engine.name
+
+    @property
+    def structures(self) -> tuple[Structure, ...]:
+        """Internal: the structures whose components make up θ."""
+        return self.arrays.structures if self.family is None else self.arrays.structures[:-1]
 
     def _padded(self, values: Float[Array, "given ..."]) -> Float[Array, "rows ..."]:
         return pad(values, len(self.arrays.y))
@@ -249,7 +280,30 @@ class Model:
             >>> model.with_response(model.y / 1000).y[:2].tolist()
             [1.545, 1.44]
         """
-        return replace(self, arrays=self.arrays.with_response(self._padded(assemble.real(y, "y", (self.n_rows,)))))
+        y = assemble.real(y, "y", (self.n_rows,))
+        if self.family is not None and not is_traced(y, self.weights):
+            self.family.check(y[np.asarray(self.weights) > 0])
+        return replace(self, arrays=self.arrays.with_response(self._padded(y)))
+
+    def with_offset(self, offset: Any) -> "Model":
+        """The same model with a family, with another offset: a known part of η, such as a neural network's output.
+
+        Args:
+            offset: One value for each row. For normal responses, subtract it from y with `with_response`.
+
+        Returns:
+            A new model on the same plan.
+
+        Examples:
+            >>> import vcjax
+            >>> data = vcjax.sample_data("dyestuff")
+            >>> model = vcjax.Model.from_formula("Yield ~ 0 + (1 | Batch)", data, family="gamma")
+            >>> model.with_offset(30 * [7.3]).names
+            ('Batch',)
+        """
+        if self.family is None:
+            raise ModelError("Normal responses have no offset of their own. Use with_response(y - offset).")
+        return replace(self, offset=self._padded(assemble.finite(offset, "offset", (self.n_rows,))))
 
     def with_fixed(self, X: Any) -> "Model":
         """The same model with another fixed-effects matrix.
@@ -340,7 +394,8 @@ class Model:
         return replace(model, patterned=None)
 
     def __repr__(self) -> str:
-        return f"<Model of {self.n_rows:,} rows on the {self.engine_name} engine: {', '.join(self.names)}>"
+        kind = "" if self.family is None else f"{self.family.name} "
+        return f"<Model of {self.n_rows:,} {kind}rows on the {self.engine_name} engine: {', '.join(self.names)}>"
 
 
 _DEFAULTS = Settings()
@@ -355,6 +410,19 @@ def _planned(
     if settings.processes > 1 and not arrays.has_markers:  # the shares, each with its padding, end to end
         rows, levels = len(arrays.y), tuple(term.size for term in arrays.terms)
     return Model(names, term_names, rows, levels, arrays, planned)
+
+
+def is_plain(family: Any, link: str | None, quadrature: Any) -> bool:
+    """Whether these arguments ask for normal responses, and for nothing that only a family has."""
+    return family in (None, "gaussian", "normal") and link in (None, "identity") and quadrature == 1
+
+
+def with_family(model: "Specification") -> Model:
+    """A model with a family, on its engine."""
+    arrays, engine = model.planned(model.arrays)
+    sizes = len(model.arrays.y), tuple(term.size for term in model.arrays.terms)
+    offset = pad(model.offset, len(arrays.y))
+    return Model(model.names, model.term_names, *sizes, arrays, engine, None, model.family, model.nodes, offset)
 
 
 def make_design(

@@ -14,8 +14,8 @@ def sample_data(name: str) -> pd.DataFrame:
     """One of the small data sets that ship with vcjax, as in R's lme4.
 
     Args:
-        name: "dyestuff" or "dyestuff2" (one-way designs), "pastes" (nested), "penicillin" (crossed) or "sleepstudy"
-            (repeated measures, for random slopes).
+        name: "dyestuff" or "dyestuff2" (one-way designs), "pastes" (nested), "penicillin" (crossed), "sleepstudy"
+            (repeated measures, for random slopes) or "cbpp" (cases of a disease in herds, for the binomial family).
 
     Returns:
         A new DataFrame.

@@ -14,6 +14,7 @@ class Status(IntEnum):
     NOT_IDENTIFIABLE = 5
     NOT_FINITE = 6
     SOLVE_FAILED = 7
+    SEPARATED = 8
 
     @property
     def label(self) -> str:
@@ -47,6 +48,10 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "The likelihood is not finite at the start. Check for missing or infinite values, for collinear fixed "
         "effects, and that the start and the pinned components give a positive definite covariance."
+    ),
+    Status.SEPARATED: (
+        "The fixed effects predict some responses perfectly, so some of them have no finite estimate. Merge or drop "
+        "such levels, or make the factor a random term."
     ),
     Status.SOLVE_FAILED: "An iterative solve did not converge. Use an exact engine, or simplify the model.",
 }

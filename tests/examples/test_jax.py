@@ -17,6 +17,12 @@ def test_random_effects_improve_a_network_on_held_out_rows():
     assert errors["with random effects"] < 0.5 * errors["network alone"]
 
 
+def test_a_network_and_a_variance_are_learnt_from_binary_responses():
+    variance, agreement = example("neural_binary")["main"](small=True)
+    assert 0.6 < variance < 1.5
+    assert agreement > 0.9
+
+
 def test_the_length_scale_is_learnt():
     length, theta = example("kernel_length_scale")["main"](small=True)
     assert 1 < length < 2.25

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from vcjax.api.fit_covariances import Covariances
 from vcjax.api.fit_estimates import Estimates
+from vcjax.api.fit_family import Response
 from vcjax.api.fit_inference import Inference
 from vcjax.api.fit_means import MarginalMeans
 from vcjax.api.fit_prediction import Prediction
@@ -17,7 +18,7 @@ from vcjax.report import describe
 from vcjax.report.summary import Summary
 
 
-class Fit(Estimates, Covariances, Inference, MarginalMeans, Prediction):
+class Fit(Estimates, Covariances, Inference, MarginalMeans, Prediction, Response):
     """A fitted model, from `vcjax.fit` or `vcjax.load`. Tests and intervals are computed when first asked for.
 
     Start with `summary()`. The estimates are in `components`, `fixed` and `random_effects`. `anova`, `contrast`,

@@ -13,11 +13,11 @@ from vcjax.covariance import assemble
 from vcjax.design.types import Design
 from vcjax.engines import planner
 from vcjax.engines.settings import Settings
-from vcjax.errors import ConvergenceWarning, FormulaError, OptionError, TooLargeError
-from vcjax.estimators.base import Context, find, find_small
+from vcjax.errors import ConvergenceWarning, FormulaError, OptionError, TooLargeError, VcjaxWarning
+from vcjax.estimators.base import DEFAULT_METHOD, Context, find, find_small
 from vcjax.inference.fitted import Fitted
 from vcjax.inference.freedom import check_choice
-from vcjax.model import Model, from_design, make_design
+from vcjax.model import Model, from_design, is_plain, make_design
 from vcjax.runtime import memory
 from vcjax.runtime.progress import progress as progress_line
 from vcjax.status import Status
@@ -102,8 +102,11 @@ def fit_design(
 def fit(
     formula: str | Sequence[str],
     data: Any,
-    method: str = "reml",
+    method: str = DEFAULT_METHOD,
     *,
+    family: str | None = None,
+    link: str | None = None,
+    quadrature: int = 1,
     algorithm: str = "auto",
     engine: str = "auto",
     weights: Any = None,
@@ -128,10 +131,19 @@ def fit(
             then covaries among the traits that name it.
         data: A pandas or polars table, or a dict of columns.
         method: The estimator: "reml", "ml", "anova", "henderson1", "henderson2", "henderson3", "minque", "minqe",
-            "corbeil-searle", "method-r", "gharraf" or "bayes".
+            "corbeil-searle", "method-r", "gharraf" or "bayes". With a family it is "ml", by default too.
+        family: For a response that is not normal: "binomial", "poisson", "negative-binomial", "gamma", "beta",
+            "ordinal", or the name of your own `Family`. Then g(E(y | u)) = Xβ + Zu, and the likelihood is Laplace's
+            approximation. A binomial response is 0 and 1, two labels, "cbind(successes, failures)", or a proportion
+            with the trials as `weights`. The default is "gaussian".
+        link: The family's g. The binomial and beta families take "logit" (the default), "probit" or "cloglog", the
+            ordinal one "probit" (the default) or "logit", and the others "log".
+        quadrature: With a family and one grouping factor, the nodes of adaptive Gauss–Hermite quadrature for each
+            effect. One node is Laplace's approximation.
         algorithm: For ML and REML: "newton", "fisher", "ai" (average information), "em" or "lbfgs". "auto" chooses.
         engine: What does the algebra: "elimination", "dense", "spectral" or "iterative". "auto" chooses.
-        weights: A column's name, or an array. A row's residual variance is σ² / weight.
+        weights: A column's name, or an array. A row's residual variance is σ² / weight. With a family, the
+            weight multiplies the row's log-density.
         fix: Components to pin, by name, as in `{"Residual": 1.0}`. A variance pinned at zero pins its covariances.
         relationship: How the levels of a grouping column are related, as in `{"animal": vcjax.Pedigree(table)}`: a
             `Pedigree`, `Kernel`, `SparseInverse`, `Genotypes` or `SingleStep`.
@@ -160,11 +172,26 @@ def fit(
         >>> fit.components["sd"].dropna().round(2).to_dict()
         {'Subject[Intercept]': 24.74, 'Subject[Days]': 5.92, 'Residual': 25.59}
     """
-    options = method_options(method, algorithm, fix, prior, options)
-    check_choice(df, method)
-    design = make_design(formula, data, weights, relationship, residual)
-    require_response(design)
-    fitted = Fit._of(fit_design(design, method, engine, seed, progress, options, Settings(seed, probes, devices), df))
+    settings = Settings(seed, probes, devices)
+    if is_plain(family, link, quadrature):
+        method = "reml" if method is DEFAULT_METHOD else method
+        options = method_options(method, algorithm, fix, prior, options)
+        check_choice(df, method)
+        design = make_design(formula, data, weights, relationship, residual)
+        require_response(design)
+        fitted = Fit._of(fit_design(design, method, engine, seed, progress, options, settings, df))
+    else:
+        from vcjax.api import generalised  # a fit of normal responses needs none of it
+        from vcjax.families import models
+
+        choice = models.Choice.of(family, link, quadrature, engine, settings)
+        given = options | {"algorithm": algorithm, "fix": fix, "prior": prior, "df": df}
+        options = generalised.read_options(choice, method, given)
+        design, model = models.from_formula(choice, formula, data, weights, relationship, residual)
+        require_response(design)
+        fitted = Fit._of(generalised.fit_design(design, model, options, progress))
+        if caution := fitted.details.get("warning"):
+            warnings.warn(caution, VcjaxWarning, stacklevel=2)
     if any(term.factors for term in design.terms):
         from vcjax.report.covariances import add_factor_tables
 

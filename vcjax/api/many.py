@@ -25,6 +25,7 @@ from vcjax.design.responses import Subsets, faults, read_responses
 from vcjax.design.table import Table
 from vcjax.design.types import Design
 from vcjax.engines.batching import masks_freely, plan_batch
+from vcjax.engines.settings import Settings
 from vcjax.errors import (
     ConvergenceWarning,
     DataError,
@@ -34,10 +35,10 @@ from vcjax.errors import (
     OptionError,
     VcjaxWarning,
 )
-from vcjax.estimators.base import find, option_names
+from vcjax.estimators.base import DEFAULT_METHOD, find, option_names
 from vcjax.estimators.likelihood import estimator as likelihood
 from vcjax.inference.fitted import LIKELIHOOD_METHODS
-from vcjax.model import Model, from_design, make_design
+from vcjax.model import Model, from_design, is_plain, make_design
 from vcjax.optimise import batch
 from vcjax.optimise.space import pin
 from vcjax.runtime import memory
@@ -204,8 +205,11 @@ def fit_many(
     formula: str,
     data: Any,
     responses: Any,
-    method: str = "reml",
+    method: str = DEFAULT_METHOD,
     *,
+    family: str | None = None,
+    link: str | None = None,
+    quadrature: int = 1,
     algorithm: str = "auto",
     engine: str = "auto",
     weights: Any = None,
@@ -227,14 +231,14 @@ def fit_many(
         formula: The model with nothing before the ~, as in "~ x + (1 | g)".
         data: A pandas or polars table, or a dict of columns.
         responses: An (n, m) array, a table with the rows of `data`, or a list of `data`'s column names.
-        method: As for `vcjax.fit`, and so are `algorithm`, `engine`, `weights`, `fix`, `relationship`, `residual`,
-            `prior`, `seed`, `progress` and the method's own `options`.
+        method: As for `vcjax.fit`, and so are `family`, `link`, `quadrature`, `algorithm`, `engine`, `weights`,
+            `fix`, `relationship`, `residual`, `prior`, `seed`, `progress` and the method's own `options`.
         devices: "all", a number, or a list of JAX devices to share the responses among.
 
     Returns:
         A row for each response, with a column for each component, and `loglik`, `status`, `n_obs` and `message`. ML and
         REML add `iterations`, `boundary`, `se(name)` for each component, and `beta(name)` and `beta_se(name)` for each
-        fixed effect.
+        fixed effect. A family adds `family(name)` and `family_se(name)` for its dispersion or thresholds.
 
     Examples:
         >>> import vcjax
@@ -242,7 +246,17 @@ def fit_many(
         >>> vcjax.fit_many("~ 1 + (1 | Batch)", data, ["Yield", "Tenths"])["Batch"].round().to_dict()
         {'Yield': 1764.0, 'Tenths': 18.0}
     """
-    options = fitting.method_options(method, algorithm, fix, prior, options)
+    if is_normal := is_plain(family, link, quadrature):
+        method = "reml" if method is DEFAULT_METHOD else method
+        options = fitting.method_options(method, algorithm, fix, prior, options)
+    else:
+        from vcjax.api import generalised, many_generalised
+        from vcjax.families import models
+
+        choice = models.Choice.of(family, link, quadrature, engine, Settings(seed))
+        models.require_no_residual(choice, residual)
+        given = options | {"algorithm": algorithm, "fix": fix, "prior": prior, "devices": devices}
+        options = generalised.read_options(choice, method, given)
     design = everyone = make_design(formula, data, weights, relationship, residual)
     if design.responses:
         raise FormulaError("fit_many takes a formula with nothing before the ~, as in '~ x + (1 | g)'.")
@@ -264,16 +278,22 @@ def fit_many(
     if len(good) and not (some := observed[good].any(axis=0)).all():
         with suppress(DataError, ModelError):  # each response then meets the error on its own rows
             design = rebuild(design.source_rows[some])
-    components = assemble.from_design(design).names
-    if method in LIKELIHOOD_METHODS:
-        pin(assemble.design_structures(design), components, fix)
-    table = ManyTable(names, components, design.fixed_names, method in LIKELIHOOD_METHODS)
+    if is_normal:
+        components = assemble.from_design(design).names
+        if method in LIKELIHOOD_METHODS:
+            pin(assemble.design_structures(design), components, fix)
+        table = ManyTable(names, components, design.fixed_names, method in LIKELIHOOD_METHODS)
+    else:
+        table = many_generalised.start_table(names, design, choice, options)
     table.count(slice(None), observed.sum(axis=1))
     for j, (status, why) in refused.items():
         table.refuse(j, status, why)
     with memory.reported(), jax.enable_x64(), progress_line("Fitting", progress, len(good)) as update:
-        job = _Job(method, engine, seed, options, chunks.make_mesh(devices), rebuild, values, table, update)
-        job.fit_all(design, good)
+        if is_normal:
+            job = _Job(method, engine, seed, options, chunks.make_mesh(devices), rebuild, values, table, update)
+            job.fit_all(design, good)
+        else:
+            many_generalised.fit_all(design, rebuild, values, good, choice, options, table, update)
     out = table.frame()
     counts = out["status"][out["status"] != "converged"].value_counts()
     if len(counts):

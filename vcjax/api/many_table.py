@@ -76,7 +76,7 @@ class ManyTable:
 
     def add_fit(self, row: int, fit: Fitted) -> None:
         result, effects = fit.result, fit.result.effects
-        no_effects = np.full(len(fit.design.fixed_names), np.nan)
+        no_effects = np.full(len(fixed := fit.design.fixed_names[fit.estimated_fixed]), np.nan)
         found = (
             fit.estimates,
             int(result.status),
@@ -84,12 +84,19 @@ class ManyTable:
             result.iterations or 0,
             result.boundary,
             fit.theta_se**2,
-            no_effects if effects is None else effects.beta,
-            no_effects if effects is None else np.diag(effects.beta_covariance),
+            no_effects if effects is None else effects.beta[fit.estimated_fixed],
+            no_effects if effects is None else np.diag(effects.beta_covariance)[fit.estimated_fixed],
             np.nan,
         )
         batch_of_one = Found(*(np.array([value]) for value in found))
-        self.add([row], fit.names, fit.design.fixed_names, batch_of_one, fit.pinned)
+        self.add([row], fit.names, fixed, batch_of_one, fit.pinned)
+
+    def add_parameters(self, row: int, reported: dict[str, tuple[float, float]], message: str) -> None:
+        """A family's dispersion or thresholds, each with its standard error, and the fit's own message."""
+        estimates, errors = np.reshape(list(reported.values()), (-1, 2)).T
+        self._set("family({})", list(reported), [row], estimates)
+        self._set("family_se({})", list(reported), [row], errors)
+        self._message[row] = message
 
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(

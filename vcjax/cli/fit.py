@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vcjax.cli import exits, runtime
+from vcjax.cli.families import family_flags, with_family
 from vcjax.cli.flags import json_flag, method_flags, method_options, model_flags, print_json
 from vcjax.cli.means import LEVEL, grid_options, means_flags
 
@@ -80,6 +81,7 @@ def _print(fitted: "Fit", tables: "dict[str, Table]", as_json: bool, blups: bool
 @click.option("--save", metavar="FILE", help="Save the fit, for vcjax predict or vcjax.load.")
 @click.option("--plot", metavar="FILE", help="Draw the fit in a .png, .pdf or .svg file.")
 @click.option("--plot-kind", type=_PLOTS, default="overview", help="What --plot draws.")
+@family_flags
 @method_flags
 @model_flags
 @runtime.device_flag
@@ -92,7 +94,7 @@ def fit(data: str, formula: str, as_json: bool, **flags: Any) -> None:
     """
     from vcjax.cli import inputs, outputs
 
-    options = {"df": flags["df"]} | method_options(flags)
+    options = {"df": flags["df"]} | with_family(method_options(flags), flags)
     sources = inputs.input_paths(flags, data)
     outputs.check(flags, sources)
     if flags["plot"] is not None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vcjax.cli import exits, runtime
+from vcjax.cli.families import family_flags, with_family
 from vcjax.cli.flags import json_flag, method_flags, method_options, model_flags, print_json, value_of
 from vcjax.errors import DataError, OptionError
 
@@ -53,6 +54,7 @@ def _selected(table: "pd.DataFrame", patterns: tuple[str, ...]) -> "pd.DataFrame
 @click.option("--no-header", is_flag=True, help="RESPONSES holds numbers alone. They are named y1, y2 and so on.")
 @click.option("--output", metavar="FILE", help="Write the CSV there, and not to standard output.")
 @json_flag
+@family_flags
 @method_flags
 @model_flags
 @runtime.device_flag
@@ -69,7 +71,8 @@ def fit_many(data: str, formula: str, responses: str | None, key: str | None, as
 
     if responses is None and (not flags["response"] or key or flags["no_header"]):
         raise OptionError("Give a file of RESPONSES, or choose columns of DATA with --response alone.")
-    options, sources = method_options(flags), inputs.input_paths(flags, data, responses or data)
+    options = with_family(method_options(flags), flags)
+    sources = inputs.input_paths(flags, data, responses or data)
     if flags["output"] is not None:
         check_output(flags["output"], sources)
     columns = table = inputs.read_data(data, flags | {"text": [*flags["text"], *([key] if key else [])]}, formula)

@@ -165,6 +165,7 @@ def export(fit: "Fit", asked: dict[str, Table], flags: dict[str, Any], inputs: S
             "random_effects": _stacked(long),
             "fitted": by_row({"fitted": fit.fitted, "residual": fit.residuals}),
         }
+    tables |= {key: own for key in ("dispersion", "thresholds") if len(own := getattr(fit, key))}
     if flags["log"]:
         tables["history"] = fit.history
     tables |= {f"details_{key}": value for key, value in fit.details.items() if isinstance(value, pd.DataFrame)}

@@ -35,11 +35,13 @@ def build_design(
     relationship: Mapping[str, Any] | None = None,
     residual: str | None = None,
     structures: Collection[str] = STRUCTURES,
+    reader: Any = None,
 ) -> Design:
     """Apply a formula to a pandas or polars table or a dict of columns, which is left unchanged.
 
     Rows with a missing value go first, then unused levels, then aliased fixed columns. `weights` is a column name
     or one value for each row. `structures` lists the covariance structures that the formula and `residual` may name.
+    A family's `reader` reads the response in its own way, and no offset is then taken from it.
 
     >>> design = build_design("y ~ f + (1 | g)", {"y": [1, 2, 4, None, 8], "f": list("ababa"), "g": [1, 1, 2, 2, 2]})
     >>> design.fixed_names, design.n_dropped, design.terms[0].index.ravel().tolist()
@@ -48,6 +50,7 @@ def build_design(
     table = Table(data)
     text = as_text(formula)
     parsed = read_formulas(text, table, structures)
+    parsed = parsed if reader is None else reader.single(parsed)
     residual_term = read_residual(residual, table, structures, len(parsed.responses))
     grouped = group_terms(parsed.random, relationship, table)
 
@@ -72,12 +75,13 @@ def build_design(
     else:
         frame, observed = _usable_rows(frame, responses, required)
     stacking = Stacking.of(tuple(parsed.responses), observed)
-    y = _response(parsed.responses, observed, frame, stacking)
+    is_normal = reader is None or not responses
+    y = _response(parsed.responses, observed, frame, stacking) if is_normal else reader.read(responses[0], frame)
     offset = None
     if parsed.offsets:
         with np.errstate(over="ignore"):
             offset = stacking.repeat(np.sum([evaluate_numbers(node, frame) for node in parsed.offsets], axis=0))
-            y = y - offset if parsed.responses else y
+            y = y - offset if parsed.responses and is_normal else y
         if not (np.isfinite(offset).all() and np.isfinite(y).all()):
             raise DataError("The offset is too large to compute with. Rescale it.")
     row_weights = None if weight_column is None else stacking.repeat(_weights(weight_column, weights, frame))

@@ -22,8 +22,8 @@ from vcjax.design.types import Design
 from vcjax.errors import OptionError
 from vcjax.likelihood.effects import Effects
 from vcjax.linalg.tools import pytree
-from vcjax.linalg.types import Count, Scalar, Theta, ThetaMatrix
-from vcjax.optimise.surface import Surface
+from vcjax.linalg.types import Count, Scalar, Theta, ThetaMatrix, Vector
+from vcjax.optimise.surface import Objective
 from vcjax.status import Status
 
 METHODS = {
@@ -42,6 +42,13 @@ METHODS = {
 }
 
 
+class _Default(str):
+    """A method that the caller did not name. It equals "reml", and a family turns it into "ml"."""
+
+
+DEFAULT_METHOD: str = _Default("reml")
+
+
 @pytree
 class Estimate:
     """What `vcjax.estimate` returns."""
@@ -52,6 +59,8 @@ class Estimate:
     iterations: Count
     mc_error: Theta | float = 0.0  # of theta, from the probes of the iterative engine or from sampling a posterior
     covariance: ThetaMatrix | None = None  # of theta, from a quadratic estimator with covariance=True
+    beta: Vector | None = None  # the fixed effects, for a model with a family
+    parameters: Vector | None = None  # and the family's own
 
 
 @dataclass(frozen=True)
@@ -79,7 +88,7 @@ class Result:
     log: list[dict[str, Any]] = field(default_factory=list)  # one row for each iteration
     notes: list[str] = field(default_factory=list)  # sentences for the summary
     details: dict[str, Any] = field(default_factory=dict)  # the method's own: JSON values, arrays and DataFrames
-    surface: Surface | None = None  # the likelihood as the fit left it, for inference to go on from; it is not saved
+    surface: Objective | None = None  # the likelihood as the fit left it, for inference to go on from; not saved
 
 
 def find(method: str, entry: str, options: Mapping[str, Any]) -> Callable[..., Any]:

@@ -12,6 +12,8 @@ from vcjax.errors import ModelError, VcjaxWarning
 from vcjax.inference import matching, nesting
 from vcjax.inference.fitted import Fitted
 
+_COUNTS = {"poisson (log)", "negative-binomial (log)"}  # the one pair of families that is nested
+
 
 class LikelihoodRatioTest(NamedTuple):
     """What `vcjax.likelihood_ratio_test` returns."""
@@ -36,10 +38,39 @@ def _tail(df: int, statistic: float) -> float:
     return float(special.chdtrc(df, statistic)) if df else 0.0
 
 
+def _of_one_family(first: Fitted, second: Fitted) -> tuple[Fitted, Fitted]:
+    """Two fits with a family, with the offset taken from each y, as the matching of their rows expects."""
+    kinds = [f"{fit.family.name} ({fit.family.link})" if fit.family else "gaussian" for fit in (first, second)]
+    if kinds[0] != kinds[1] and set(kinds) != _COUNTS:
+        raise ModelError(f"The families {kinds[0]} and {kinds[1]} are not nested, so there is no such test.")
+    if len({fit.options["quadrature"] for fit in (first, second) if fit.design.terms}) > 1:
+        raise ModelError("The fits approximate their likelihoods in different ways. Give both the same quadrature.")
+    totals = [fit.n_obs if fit.design.weights is None else fit.design.weights.sum() for fit in (first, second)]
+    if first.n_obs == second.n_obs and not np.isclose(totals[0], totals[1], rtol=1e-9):
+        raise ModelError("The fits have different weights, so neither is a special case of the other.")
+
+    def shifted(fit: Fitted) -> Fitted:
+        design = fit.design
+        return fit if design.offset is None else replace(fit, design=replace(design, y=design.y - design.offset))
+
+    return shifted(first), shifted(second)
+
+
+def _dispersions_dropped(small: Fitted, large: Fitted) -> int:
+    """One for a Poisson fit against a negative binomial one, whose 1 / size it holds at its bound of zero."""
+    if small.family is None or large.family is None or small.family.name == large.family.name:
+        return 0
+    if small.family.parameters:
+        raise ModelError("The fits are not nested: the smaller has a dispersion that the larger lacks.")
+    return 1
+
+
 def likelihood_ratio(first: Fitted, second: Fitted) -> LikelihoodRatioTest:
     """Test the smaller of two nested fits against the larger, once they are shown to be nested."""
     for fit in (first, second):
         fit.require_likelihood("A likelihood-ratio test")
+    if first.family is not None or second.family is not None:
+        first, second = _of_one_family(first, second)
     if first.method != second.method:
         raise ModelError("One fit is by ML and the other by REML, and their likelihoods do not compare.")
     small, large = sorted((first, second), key=lambda fit: fit.n_parameters)
@@ -60,6 +91,7 @@ def likelihood_ratio(first: Fitted, second: Fitted) -> LikelihoodRatioTest:
     if not fixed_nested:
         raise ModelError("The fits are not nested: the smaller has fixed effects or an offset that the larger lacks.")
     zeros, confirmed = nesting.variances_dropped(small, large)
+    zeros += _dispersions_dropped(small, large)
     if gain < -0.01:
         raise ModelError(
             f"The larger model's log-likelihood is lower, by {-gain:.4g}. Either the fits are not nested, or the "

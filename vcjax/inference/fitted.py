@@ -22,15 +22,16 @@ from vcjax.inference import freedom
 from vcjax.likelihood.effects import Effects
 from vcjax.linalg.types import Array
 from vcjax.model import Model, from_design
-from vcjax.optimise.algorithms import ALGORITHMS
+from vcjax.optimise.algorithms import ALGORITHMS, Algorithm
 from vcjax.optimise.compiled import CompiledSurface
 from vcjax.optimise.space import Pins, kinds_of, pin
-from vcjax.optimise.surface import Surface
+from vcjax.optimise.surface import Objective, Surface
 from vcjax.runtime import memory
 from vcjax.small.surface import small_surface
 from vcjax.status import Status
 
 if TYPE_CHECKING:
+    from vcjax.families import Family
     from vcjax.inference.profile import Profile
 
 LIKELIHOOD_METHODS = ("reml", "ml")
@@ -72,6 +73,16 @@ class Fitted:
         return known[key]
 
     # What follows from the fields at no cost.
+
+    @property
+    def family(self) -> "Family | None":
+        """None for normal responses. A fit with a family is a `Generalised`."""
+        return None
+
+    @property
+    def estimated_fixed(self) -> slice:
+        """The columns of X that have an estimate: all, unless thresholds replace the intercept."""
+        return slice(None)
 
     @property
     def theta(self) -> np.ndarray:
@@ -161,6 +172,9 @@ class Fitted:
     def by_likelihood(self) -> bool:
         return self.method in LIKELIHOOD_METHODS
 
+    def require_normal(self, what: str, remedy: str = "") -> None:
+        """The fit must have no family."""
+
     def require_exact(self, what: str) -> None:
         if not self.exact:
             raise ModelError(
@@ -198,7 +212,7 @@ class Fitted:
     @cached_property
     def surface(self) -> Surface:
         """The likelihood. Only ML and REML leave one behind, and it is not saved."""
-        if self.result.surface is not None:
+        if isinstance(self.result.surface, Surface):
             return self.result.surface
         restricted, in_residual = self.method != "ml", slice(-self.structures[-1].count, None)
         with jax.enable_x64():
@@ -207,6 +221,11 @@ class Fitted:
                 if small is not None:
                     return small
             return CompiledSurface(self.model.arrays, self.model.engine, self.pins, restricted)
+
+    @property
+    def objective(self) -> Objective:
+        """The part of `surface` that a fit with a family has too."""
+        return self.surface
 
     @cached_property
     def tests(self) -> freedom.Tests:
@@ -257,13 +276,23 @@ class Fitted:
         return self._error_variances_at(self.theta * inflation)
 
     def _error_variances_at(self, theta: np.ndarray) -> list[np.ndarray]:
-        with self.surface.running():
-            padded = self.surface.error_variances(self.surface.working(theta))
-        out = []
-        for blocks, basis, term in zip(padded, self.surface.problem.coordinates.bases, self.design.terms, strict=True):
+        with self.objective.running():
+            return self._own_variances(self._error_blocks(theta))
+
+    def _error_blocks(self, theta: np.ndarray) -> list[Array]:
+        return self.surface.error_variances(self.surface.working(theta))
+
+    def _own_variances(self, padded: list[Array]) -> list[np.ndarray]:
+        """From the covariances of the working columns' effects to the variances of the user's."""
+        out, bases = [], self.objective.problem.coordinates.bases
+        for blocks, basis, term in zip(padded, bases, self.design.terms, strict=True):
             basis = np.eye(blocks.shape[1]) if basis is None else basis
             out.append(np.maximum(np.sum(basis @ blocks[: len(term.levels)] * basis, axis=2), 0))
         return out
+
+    def for_means(self) -> "Fitted":
+        """The fit whose fixed effects give marginal means."""
+        return self
 
     def profile(self, component: int) -> "Profile":
         """The profile likelihood of a component. It remembers the fits that it has made."""
@@ -271,14 +300,17 @@ class Fitted:
 
         def new() -> Profile:
             assert self.result.loglik is not None
-            problem, step = self.surface.problem, float(self.theta_se[component])
+            problem, step = self.objective.problem, float(self.theta_se[component])
             if not step > 0:  # on the boundary, go by the size that the data's own scale suggests
                 typical = abs(problem.coordinates.forward[component]) @ problem.space.scale
                 step = float(max(typical / self.n_obs**0.5, abs(self.theta[component]) / 10))
-            algorithm = ALGORITHMS["newton" if self.result.algorithm == "newton" else "ai"]
-            return Profile(self.surface, algorithm, self.theta, self.result.loglik, component, step)
+            return Profile(self.objective, *self._profiled(), self.result.loglik, component, step)
 
         return self.once(("profile", component), new)
+
+    def _profiled(self) -> tuple[Algorithm, np.ndarray]:
+        """How a profile's fits climb, and the estimates of all that they climb in."""
+        return ALGORITHMS["newton" if self.result.algorithm == "newton" else "ai"], self.theta
 
     def replicates(self, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimates and the status of fits to responses simulated from this one."""

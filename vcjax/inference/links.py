@@ -4,7 +4,7 @@ Means and predictions are found on the former. A `Link` is all that they need to
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from vcjax.errors import OptionError
 from vcjax.formula.syntax import Node, parse
 from vcjax.formula.traits import split
 from vcjax.inference.fitted import Fitted
+
+if TYPE_CHECKING:
+    from vcjax.families import Family
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -69,12 +72,28 @@ def _undoing(response: Node) -> Link | None:
     return Link(lambda eta: link.inverse(eta) - shift, link.derivative) if shift else link
 
 
+def _of_family(family: "Family") -> Link:
+    """A difference of logits is the logarithm of an odds ratio."""
+    from vcjax.families.links import LINKS
+
+    if family.name == "ordinal":
+        raise OptionError(
+            "An ordinal response has no mean, so means and limits are on the latent scale only. "
+            "predict(scale='response'), without an interval, gives the chance of each category."
+        )
+    own = LINKS[family.link]
+    ratio = logarithm() if family.link in ("log", "logit") else None
+    return IDENTITY if family.link == "identity" else Link(own.inverse, own.slope, ratio)
+
+
 def links(fit: Fitted, scale: str) -> list[Link]:
     """For each trait, the link that takes its results to this scale."""
     if scale not in ("link", "response"):
         raise OptionError(f"scale is 'link' or 'response', not {scale!r}.")
     if scale == "link":
         return [IDENTITY] * len(fit.design.responses)
+    if fit.family is not None:
+        return [_of_family(fit.family)]
     sides, found = [parse(text).args[0].unwrapped() for text in split(fit.design.formula)], []
     for response in (own for left in sides for own in (left.args if left.is_call("cbind") else [left])):
         if (link := _undoing(response)) is None:

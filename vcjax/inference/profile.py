@@ -12,7 +12,7 @@ from scipy import special
 
 from vcjax.linalg.types import Theta
 from vcjax.optimise.algorithms import Algorithm
-from vcjax.optimise.surface import Surface, Tether, maximise
+from vcjax.optimise.surface import Objective, Tether, maximise
 from vcjax.status import Status
 
 _NEAREST = 1e-7  # the share of the way from a bound to the estimate that counts as reaching the bound
@@ -44,7 +44,7 @@ class Profile:
     """
 
     def __init__(
-        self, surface: Surface, algorithm: Algorithm, theta: Theta, loglik: float, component: int, step: float
+        self, surface: Objective, algorithm: Algorithm, theta: Theta, loglik: float, component: int, step: float
     ) -> None:
         self._surface, self._algorithm, self._loglik, self._step = surface, algorithm, loglik, step
         self._weights, self.estimate = surface.problem.coordinates.forward[component], float(theta[component])

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vcjax.errors import OptionError, VcjaxWarning
+from vcjax.errors import ModelError, OptionError, VcjaxWarning
 from vcjax.linalg.types import Theta
 from vcjax.model import Model
 
@@ -22,15 +22,21 @@ def _warn_of_float32() -> None:
     )
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, takes_family: bool = False) -> None:
+    """Only a function that says so takes a model with a family."""
     if not isinstance(model, Model):
         raise OptionError(f"Expected a vcjax.Model, and got {type(model).__name__}. Build one with Model.from_formula.")
+    if model.family is not None and not takes_family:
+        raise ModelError(
+            f"This function needs normal errors, and the model has the {model.family.name} family. For that there are "
+            "loglik, log_density, estimate, fixed_effects and simulate, and jax.hessian of the first two."
+        )
     if not jax.config.read("jax_enable_x64"):
         _warn_of_float32()
 
 
-def checked_theta(theta: Any, model: Model) -> Theta:
-    check_model(model)
+def checked_theta(theta: Any, model: Model, takes_family: bool = False) -> Theta:
+    check_model(model, takes_family)
     theta = jnp.asarray(theta, float)
     if theta.shape != (len(model.names),):
         raise OptionError(

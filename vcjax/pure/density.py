@@ -20,7 +20,8 @@ from vcjax.pure.roots import deviation, root
 from vcjax.runtime.compilation import jitted
 
 
-def _random_part(key: jax.Array, cov: Covariances, arrays: Arrays, engine: Engine, count: int) -> RowColumns:
+def random_part(key: jax.Array, cov: Covariances, arrays: Arrays, engine: Engine, count: int) -> RowColumns:
+    """Columns of Zu, for new random effects."""
     noise: tuple[LevelColumns, ...] = tuple(
         jax.random.normal(jax.random.fold_in(key, t), (term.size, term.structure.size, count))
         for t, term in enumerate(arrays.terms)
@@ -46,7 +47,7 @@ def deviations(key: jax.Array, theta: Theta, arrays: Arrays, engine: Engine, cou
         return root(jnp.asarray(V)) @ noise
     R = arrays.residual.matrix(cov.residual, arrays.weights)
     roots = R._replace(values=tuple(map(jax.vmap(root) if R.blocks else deviation, R.values)))
-    return _random_part(second, cov, arrays, engine, count) + roots.times(noise) * (arrays.weights > 0)[:, None]
+    return random_part(second, cov, arrays, engine, count) + roots.times(noise) * (arrays.weights > 0)[:, None]
 
 
 @jitted()
@@ -67,15 +68,24 @@ def _checked_beta(beta: Any, model: Model) -> Float[Array, " p"]:
     return beta
 
 
-def log_density(theta: Any, beta: Any, model: Model) -> Float[jax.Array, ""]:
+def _require_none(parameters: Any) -> None:
+    if parameters is not None:
+        raise OptionError("parameters are those of a family, and this model has none.")
+
+
+def log_density(theta: Any, beta: Any, model: Model, parameters: Any = None) -> Float[jax.Array, ""]:
     """log N(y; Xβ, V(θ)): the random effects are integrated out, and β is given.
 
         −2 log p = log|V| + (y − Xβ)ᵀV⁻¹(y − Xβ) + n log 2π
+
+    With a family it is Laplace's approximation or the quadrature. Its derivatives, in the arguments and in the model's
+    data, are then exact up to the third order.
 
     Args:
         theta: The components, in the order of `model.names`.
         beta: The fixed effects, one for each column of `model.X`.
         model: A `Model`.
+        parameters: Those of the family, if it has any, as `model.family.parameters` names them.
 
     Returns:
         log p. At the generalised least-squares β it is `loglik(theta, model, "ml")`.
@@ -87,21 +97,27 @@ def log_density(theta: Any, beta: Any, model: Model) -> Float[jax.Array, ""]:
         >>> print(f"{vcjax.log_density([1388.33, 2451.25], [1527.5], model):.3f}")
         -163.664
     """
-    return cast(
-        jax.Array, _log_density(checked_theta(theta, model), _checked_beta(beta, model), model.arrays, model.engine)
-    )
+    theta, beta = checked_theta(theta, model, takes_family=True), _checked_beta(beta, model)
+    if model.family is not None:
+        from vcjax.pure import generalised
+
+        return cast(jax.Array, generalised.log_density(theta, beta, parameters, model))
+    _require_none(parameters)
+    return cast(jax.Array, _log_density(theta, beta, model.arrays, model.engine))
 
 
-def simulate(key: jax.Array, theta: Any, beta: Any, model: Model) -> Float[jax.Array, " rows"]:
+def simulate(key: jax.Array, theta: Any, beta: Any, model: Model, parameters: Any = None) -> Float[jax.Array, " rows"]:
     """Draw a response from N(Xβ, V(θ)), with new random effects.
 
     Zero variances and singular covariances are allowed, and the draw is differentiable where they are definite.
+    With a family, the draw is from it, in the form of `model.y` and with the offset. A discrete one has no slope.
 
     Args:
         key: One JAX random key. Use `vmap` over keys for several draws.
         theta: The components, in the order of `model.names`.
         beta: The fixed effects, one for each column of `model.X`.
         model: A `Model`.
+        parameters: Those of the family, if it has any, as `model.family.parameters` names them.
 
     Returns:
         A value for each row, or NaN if a term's covariance is indefinite. A row of weight zero gets no residual.
@@ -116,10 +132,13 @@ def simulate(key: jax.Array, theta: Any, beta: Any, model: Model) -> Float[jax.A
         >>> y.shape, len(set(y.tolist()))
         ((30,), 6)
     """
-    theta = checked_theta(theta, model)
+    theta, beta = checked_theta(theta, model, takes_family=True), _checked_beta(beta, model)
     dtype = getattr(key, "dtype", None)
     if dtype is None or key.shape != (() if jnp.issubdtype(dtype, jax.dtypes.prng_key) else (2,)):
         raise OptionError("key must be one JAX random key, such as jax.random.key(0). Use jax.vmap for a batch.")
-    return cast(
-        jax.Array, _simulate(key, theta, _checked_beta(beta, model), model.arrays, model.engine)[: model.n_rows]
-    )
+    if model.family is not None:
+        from vcjax.pure import generalised
+
+        return cast(jax.Array, generalised.simulate(key, theta, beta, parameters, model))
+    _require_none(parameters)
+    return cast(jax.Array, _simulate(key, theta, beta, model.arrays, model.engine)[: model.n_rows])

@@ -47,7 +47,7 @@ def _predict(
 
 
 def fixed_effects(theta: Any, model: Model) -> Float[jax.Array, " p"]:
-    """The generalised least-squares fixed effects, β̂ = (XᵀV⁻¹X)⁻¹XᵀV⁻¹y.
+    """The generalised least-squares fixed effects, β̂ = (XᵀV⁻¹X)⁻¹XᵀV⁻¹y. With a family, the most likely ones.
 
     Args:
         theta: The components, in the order of `model.names`.
@@ -63,7 +63,12 @@ def fixed_effects(theta: Any, model: Model) -> Float[jax.Array, " p"]:
         >>> print(f"{vcjax.fixed_effects([1764.05, 2451.25], model)[0]:.1f}")
         1527.5
     """
-    return cast(jax.Array, _fixed(checked_theta(theta, model), model.arrays, model.engine))
+    theta = checked_theta(theta, model, takes_family=True)
+    if model.family is not None:
+        from vcjax.pure import generalised
+
+        return cast(jax.Array, generalised.fixed_effects(theta, model))
+    return cast(jax.Array, _fixed(theta, model.arrays, model.engine))
 
 
 def random_effects(theta: Any, model: Model) -> tuple[Float[jax.Array, "levels k"], ...]:

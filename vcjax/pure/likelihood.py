@@ -8,7 +8,7 @@ from jaxtyping import Float
 from vcjax.covariance.arrays import Arrays
 from vcjax.engines.base import Engine
 from vcjax.errors import OptionError
-from vcjax.estimators.base import Estimate, find
+from vcjax.estimators.base import DEFAULT_METHOD, Estimate, find
 from vcjax.likelihood import derivatives
 from vcjax.likelihood.scalars import deviance, prepare
 from vcjax.linalg.types import Scalar, Theta, ThetaMatrix
@@ -27,17 +27,20 @@ def _information(theta: Theta, arrays: Arrays, engine: Engine, restricted: bool,
     return derivatives.information(theta, prepare(arrays, engine), restricted, kind)
 
 
-def loglik(theta: Any, model: Model, method: str = "reml") -> Float[jax.Array, ""]:
+def loglik(theta: Any, model: Model, method: str = DEFAULT_METHOD) -> Float[jax.Array, ""]:
     """The REML or ML log-likelihood at θ, with β profiled out and lme4's constant:
 
         −2 log L = log|V| + log|XᵀV⁻¹X| + yᵀPy + (n − p) log 2π        (ML: without the second term, and n for n − p)
 
     where P = V⁻¹ − V⁻¹X(XᵀV⁻¹X)⁻¹XᵀV⁻¹. It differentiates in θ and in the model's data.
 
+    With a family it is Laplace's approximation or the quadrature, at its maximum over β and the family's parameters,
+    and NaN if that is not found. `log_density` takes those as given, and is far cheaper.
+
     Args:
         theta: The components, in the order of `model.names`.
         model: A `Model`.
-        method: "reml" or "ml".
+        method: "reml" or "ml". With a family it is "ml".
 
     Returns:
         log L. It is NaN where V is not positive definite, and may be NaN anywhere outside the parameter space.
@@ -49,9 +52,12 @@ def loglik(theta: Any, model: Model, method: str = "reml") -> Float[jax.Array, "
         >>> print(f"{vcjax.loglik([1764.05, 2451.25], model):.3f}")
         -159.827
     """
-    return cast(
-        jax.Array, _loglik(checked_theta(theta, model), model.arrays, model.engine, restricted=is_restricted(method))
-    )
+    theta = checked_theta(theta, model, takes_family=True)
+    if model.family is not None:
+        from vcjax.pure import generalised
+
+        return cast(jax.Array, generalised.loglik(theta, model, method))
+    return cast(jax.Array, _loglik(theta, model.arrays, model.engine, restricted=is_restricted(method)))
 
 
 def information(
@@ -87,14 +93,15 @@ def information(
     )
 
 
-def estimate(model: Model, method: str = "reml", algorithm: str = "auto", **options: Any) -> Estimate:
+def estimate(model: Model, method: str = DEFAULT_METHOD, algorithm: str = "auto", **options: Any) -> Estimate:
     """Estimate θ, as a pure function that works under `jit`, `vmap` and `grad`.
 
     An estimate that is found by iteration differentiates by the implicit function theorem.
 
     Args:
         model: A `Model`.
-        method: Any method of `vcjax.fit`, such as "reml", "ml", "anova", "minque", "method-r" or "bayes".
+        method: Any method of `vcjax.fit`, such as "reml", "ml", "anova", "minque", "method-r" or "bayes". With a
+            family it is "ml", and the result also has `beta` and the family's `parameters`.
         algorithm: For ML and REML: "auto", "ai", "fisher", "newton", "em" or "lbfgs".
         **options: The method's own. ML and REML take `fix`, a dict of components to hold at given values; `start`, a
             dict or a vector; and `max_iter`.
@@ -110,7 +117,12 @@ def estimate(model: Model, method: str = "reml", algorithm: str = "auto", **opti
         >>> int(found.status), [round(value, 2) for value in found.theta.tolist()]
         (0, [1764.05, 2451.25])
     """
-    check_model(model)
+    check_model(model, takes_family=True)
     options = {name: value for name, value in options.items() if value is not None}
     options |= {} if algorithm == "auto" else {"algorithm": algorithm}
+    if model.family is not None:
+        from vcjax.pure import generalised
+
+        return generalised.estimate(model, method, options)
+    method = "reml" if method is DEFAULT_METHOD else method
     return find(method, "estimate", options)(model, method, **options)

@@ -130,7 +130,7 @@ def constrain(u: Any, model: Model) -> Float[jax.Array, " components"]:
         >>> [round(value, 3) for value in vcjax.constrain([0, 1], model).tolist()]
         [1.0, 2.718]
     """
-    return cast(jax.Array, _constrain(checked_theta(u, model), structures=model.arrays.structures)[0])
+    return cast(jax.Array, _constrain(checked_theta(u, model, takes_family=True), structures=model.structures)[0])
 
 
 def unconstrain(theta: Any, model: Model) -> Float[jax.Array, " components"]:
@@ -150,7 +150,7 @@ def unconstrain(theta: Any, model: Model) -> Float[jax.Array, " components"]:
         >>> [round(value, 3) for value in vcjax.unconstrain([1, 10], model).tolist()]
         [0.0, 2.303]
     """
-    return cast(jax.Array, _unconstrain(checked_theta(theta, model), structures=model.arrays.structures))
+    return cast(jax.Array, _unconstrain(checked_theta(theta, model, takes_family=True), structures=model.structures))
 
 
 def log_jacobian(u: Any, model: Model) -> Float[jax.Array, ""]:
@@ -170,7 +170,7 @@ def log_jacobian(u: Any, model: Model) -> Float[jax.Array, ""]:
         >>> print(f"{vcjax.log_jacobian([2, 3], model):.1f}")
         5.0
     """
-    return cast(jax.Array, _constrain(checked_theta(u, model), structures=model.arrays.structures)[1])
+    return cast(jax.Array, _constrain(checked_theta(u, model, takes_family=True), structures=model.structures)[1])
 
 
 def default_start(model: Model) -> Float[jax.Array, " components"]:
@@ -189,5 +189,9 @@ def default_start(model: Model) -> Float[jax.Array, " components"]:
         >>> [round(value) for value in vcjax.default_start(model).tolist()]
         [1920, 1920]
     """
-    check_model(model)
+    check_model(model, takes_family=True)
+    if model.family is not None:
+        from vcjax.pure import generalised
+
+        return cast(jax.Array, generalised.default_start(model))
     return cast(jax.Array, _default_start(model.arrays))

@@ -35,7 +35,15 @@ def t_columns(fit: Fitted, contrasts: np.ndarray, estimates: np.ndarray, level: 
     return columns | {"p": p, "lower": estimates - multiple * se, "upper": estimates + multiple * se}
 
 
+def fixed_names(fit: Fitted) -> tuple[str, ...]:
+    return fit.design.fixed_names[fit.estimated_fixed]
+
+
 def fixed_columns(fit: Fitted) -> Columns:
+    return {name: values[fit.estimated_fixed] for name, values in _every_column(fit).items()}
+
+
+def _every_column(fit: Fitted) -> Columns:
     count, effects = len(fit.design.fixed_names), fit.result.effects
     if effects is None:
         blank = np.full(count, np.nan)
@@ -49,7 +57,7 @@ def fixed_columns(fit: Fitted) -> Columns:
 
 
 def fixed(fit: Fitted) -> pd.DataFrame:
-    return frame(fixed_columns(fit), fit.design.fixed_names)
+    return frame(fixed_columns(fit), fixed_names(fit))
 
 
 def f_table(fit: Fitted, tested: dict[str, tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:

@@ -38,6 +38,7 @@ def covariance(fit: Fitted, term: str) -> pd.DataFrame:
     """Terms on one grouping share a matrix, in which they are independent."""
     design = fit.design
     if term == "Residual":
+        fit.require_normal("A residual covariance")
         chosen, columns = [len(design.terms)], design.residual.columns if design.residual else ("Residual",)
     else:
         chosen = [i for i, own in enumerate(design.terms) if own.name == term]

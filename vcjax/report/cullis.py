@@ -32,6 +32,7 @@ def heritability(fit: Fitted, term: str | None, kind: str, options: dict[str, An
     """1 − v̄/(2σ²) for each effect of the term, where v̄ is the mean error variance of a difference of two BLUPs."""
     if kind != "cullis":
         raise OptionError(f"Unknown kind of heritability {kind!r}. Choose from: share, cullis.")
+    fit.require_normal("Cullis' heritability", "kind='share' is on the latent scale.")
     if options:
         raise OptionError(f"Cullis' heritability has no limits, so it does not take {next(iter(options))}.")
     terms = fit.design.terms

@@ -136,12 +136,12 @@ def derive(fit: Fitted, given: Any, interval: str | None, level: float, draws: i
     return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper", "boundary"])
 
 
-def _ratio(above: str, below: list[str]) -> Quantity:
-    return lambda values: values[above] / sum(values[name] for name in below)
+def _ratio(above: str, below: list[str], rest: float = 0.0) -> Quantity:
+    return lambda values: values[above] / sum((values[name] for name in below), rest)
 
 
 def heritabilities(fit: Fitted, term: str | None) -> dict[str, Quantity]:
-    """A term's share of the variance of a record, for each trait."""
+    """A term's share of the variance of a record, for each trait. With a family, that is on the latent scale."""
     design = fit.design
     traits = design.responses if len(design.responses) > 1 else ("Intercept",)
     owners = (*design.terms, design.residual)
@@ -162,8 +162,13 @@ def heritabilities(fit: Fitted, term: str | None) -> dict[str, Quantity]:
     if not wanted:
         problem = "No term has a pedigree or a kernel" if term is None else f"There is no random term {term!r}"
         raise OptionError(f"{problem}. Name the genetic term: {', '.join(t.name for t in design.terms) or 'none'}.")
+    latent = 0.0
+    if fit.family is not None:
+        from vcjax.report import families
+
+        latent = families.latent_variance(fit)
     return {
-        f"h2({name})": _ratio(name, [own[trait] for own in variances if trait in own])
+        f"h2({name})": _ratio(name, [own[trait] for own in variances if trait in own], latent)
         for i in wanted
         for trait, name in variances[i].items()
     }

@@ -52,13 +52,19 @@ def _overview(fit: Fitted) -> Section:
     if design.n_dropped:
         data += f" ({_counted(design.n_dropped, 'row')} with missing values dropped)"
     rows = [["Formula", design.formula], ["Data", data]]
+    if fit.family is not None:
+        from vcjax.report import families
+
+        rows[1:1] = [["Family", families.describe(fit)], ["Likelihood", families.approximation(fit)]]
     if groups := {term.name: len(term.levels) for term in design.terms}:
         rows.append(["Levels", ", ".join(f"{name} {count:,}" for name, count in groups.items())])
     rows.append(["Status", _status_line(fit)])
     if fit.result.loglik is not None:
         rows.append(["Log-likelihood", f"{fit.result.loglik:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"])
     method = fit.method.upper() if fit.method in ("ml", "reml", "anova", "minque", "minqe") else fit.method
-    return Section(f"Linear mixed model fit by {method}", rows, header=False)
+    return Section(
+        f"{'Linear' if fit.family is None else 'Generalised linear'} mixed model fit by {method}", rows, header=False
+    )
 
 
 def _notes(fit: Fitted) -> list[str]:
@@ -121,10 +127,13 @@ def _components_section(fit: Fitted) -> Section:
 
 
 def summary(fit: Fitted) -> Summary:
-    sections = [_overview(fit), _components_section(fit)]
-    if fit.result.effects is not None and fit.design.fixed_names:
+    sections = [_overview(fit), *([_components_section(fit)] if fit.names else [])]
+    if fit.family is not None:
+        own = tables.family_parameters(fit).items()
+        sections += [headed_section(title.title(), table.index, table) for title, table in own if len(table)]
+    if fit.result.effects is not None and (names := coefficients.fixed_names(fit)):
         title = f"Fixed effects ({_TESTS[fit.df_method]})" if fit.df_method else "Fixed effects"
-        sections.append(headed_section(title, fit.design.fixed_names, coefficients.fixed_columns(fit)))
+        sections.append(headed_section(title, names, coefficients.fixed_columns(fit)))
     return Summary.of(sections + _detail_sections(fit), _notes(fit))
 
 
@@ -143,12 +152,19 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
+def _about_family(fit: Fitted) -> dict[str, Any]:
+    if fit.family is None:
+        return {}
+    return {key: fit.options[key] for key in ("family", "link", "quadrature")} | tables.family_parameters(fit)
+
+
 def as_dict(fit: Fitted) -> dict[str, Any]:
     return plain(
         {
             "format": FORMAT,
             "formula": fit.design.formula,
             "method": fit.method,
+            **_about_family(fit),
             "algorithm": fit.result.algorithm,
             "engine": fit.engine,
             "status": fit.result.status.label,

@@ -163,6 +163,7 @@ def means(
 ) -> pd.DataFrame:
     check_level(level)
     multiplicity.check(adjust, _ALL_PAIRS, "letters")
+    fit = fit.for_means()
     beta, back = fit.require_effects().beta, _links(fit, scale, slope)
     found = marginal_means(fit, of, by, at, slope)
     se, df = fit.tests.t(found.weights)
@@ -231,7 +232,8 @@ def pairs(
     notes, errors, sign = list(found.notes), columns["se"], " - "
     if (ratio := _ratio(back, found, first, second)) is not None:
         columns, errors, sign = ratio.back(columns), errors[:0], " / "
-        notes.append("The estimates are ratios. The tests are of their logarithms.")
+        kind = "odds ratios" if fit.family is not None and fit.family.link == "logit" else "ratios"
+        notes.append(f"The estimates are {kind}. The tests are of their logarithms.")
     if adjust != "none":
         what = "p-values" if adjust in multiplicity.STEPWISE else "p-values and limits"
         notes.append(

@@ -72,7 +72,9 @@ def loads(fit: Fitted, rows: np.ndarray) -> np.ndarray:
     slopes = (term.values[rows] for term in design.terms)
     moments = [np.tensordot(z, z, ((0, 1), (0, 1))) / len(z) for z in slopes]
     column = np.zeros(rows.sum(), int) if design.residual is None else design.residual.column[rows]
-    shares = np.bincount(column, None if design.weights is None else 1 / design.weights[rows]) / rows.sum()
+    shares = np.zeros(0)  # a family has no residual
+    if fit.family is None:
+        shares = np.bincount(column, None if design.weights is None else 1 / design.weights[rows]) / rows.sum()
 
     def variance(theta: Any) -> Any:
         every = np.arange(len(shares))
@@ -89,7 +91,7 @@ def loads(fit: Fitted, rows: np.ndarray) -> np.ndarray:
 def _profiles_are_cheap(fit: Fitted, count: int) -> bool:
     if not (fit.by_likelihood and fit.exact and fit.result.status in AT_OPTIMUM):
         return False
-    return costs.plots_profiles(fit.surface.hessian_flops, count, fit.n_obs)
+    return fit.family is None and costs.plots_profiles(fit.surface.hessian_flops, count, fit.n_obs)
 
 
 def _limits(fit: Fitted, used: np.ndarray) -> tuple[str, np.ndarray]:
@@ -113,6 +115,8 @@ def _limits(fit: Fitted, used: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def _components(fit: Fitted) -> _Part:
+    if not fit.names:
+        raise ModelError("This model has no variance components to plot.")
     traits = fit.design.responses[:_MOST_PANELS]
     every = np.array([loads(fit, fit.design.trait == trait) for trait in range(len(traits))])
     used = np.flatnonzero(every.any(axis=0))
@@ -139,7 +143,7 @@ def _components(fit: Fitted) -> _Part:
                 at, [f"{_label(fit.names[i])} ({s:.1%}{marks[i]})" for i, s in zip(own, shares, strict=True)]
             )
             axes.invert_yaxis()
-            axes.set_xlabel(f"Contribution to the mean variance of {_label(trait)}")
+            axes.set_xlabel(f"Contribution to the mean variance of {_label(trait) if fit.family is None else 'Zu'}")
 
         return draw
 
@@ -178,16 +182,23 @@ def _effects(fit: Fitted) -> _Part:
     return _Part(f"Random effects ({how})", [panel(*item) for item in every], max(2.8, 1.0 + 0.12 * labelled))
 
 
-def _residuals(fit: Fitted) -> _Part:
+def _scaled_residuals(fit: Fitted) -> np.ndarray:
     design, mean = fit.design, prediction.explained(fit)
+    if fit.family is not None:
+        return prediction.quantile_residuals(fit, 0).to_numpy()[design.source_rows]
     variance = prediction.variances(fit)[1][0 if design.residual is None else design.residual.column]
     if not np.all(variance > 0):
         raise ModelError("A residual variance is not positive, so there are no scaled residuals to plot.")
-    scaled = (design.y - mean) * np.sqrt((1 if design.weights is None else design.weights) / variance)
+    return (design.y - mean) * np.sqrt((1 if design.weights is None else design.weights) / variance)
+
+
+def _residuals(fit: Fitted) -> _Part:
+    design, mean, scaled = fit.design, prediction.explained(fit), _scaled_residuals(fit)
+    kind, across = ("Scaled", "Fitted") if fit.family is None else ("Quantile", "Linear predictor of")
     mean = mean if design.offset is None else mean + design.offset
 
     def panels(trait: int, name: str) -> list[Callable[[Any], None]]:
-        rows = np.flatnonzero(design.trait == trait)
+        rows = np.flatnonzero((design.trait == trait) & ~np.isnan(scaled))
         ranks = _thinned(len(rows))
         shown = rows[np.argsort(scaled[rows])[ranks]]
         many = len(rows) > 1000
@@ -200,13 +211,14 @@ def _residuals(fit: Fitted) -> _Part:
             axes.plot([mean[own].mean() for own in bins], [heights[own].mean() for own in bins], color="#c4571a")
             if not spread:
                 axes.axhline(0, color=_GREY, linewidth=0.8)
-            axes.set(xlabel=f"Fitted {_label(name)}", ylabel="√|scaled residual|" if spread else "Scaled residual")
+            axes.set_xlabel(f"{across} {_label(name)}")
+            axes.set_ylabel(f"√|{kind.lower()} residual|" if spread else f"{kind} residual")
 
         def quantiles(axes: Any) -> None:
             axes.plot(special.ndtri((ranks + 0.5) / len(rows)), scaled[shown], "o", alpha=0.55, **dots)
             low, high = np.quantile(scaled[rows], [0.25, 0.75])
             axes.axline((0, (low + high) / 2), slope=(high - low) / 1.349, color=_GREY, linewidth=0.8)
-            axes.set(xlabel="Normal quantile", ylabel="Scaled residual")
+            axes.set(xlabel="Normal quantile", ylabel=f"{kind} residual")
 
         return [against_fitted, quantiles, lambda axes: against_fitted(axes, True)]
 
@@ -273,7 +285,7 @@ def _parts(fit: Fitted, kind: str, options: dict[str, Any]) -> list[_Part]:
         if kind in ("effects", "residuals"):
             fit.require_effects()
         return [makers[kind](fit)]
-    parts = [_components(fit)]
+    parts = [_components(fit)] if fit.names else []
     for maker in (_effects, _residuals):
         with suppress(ModelError):  # the overview shows what the fit has
             parts.append(maker(fit))

@@ -61,12 +61,29 @@ def explained(fit: Fitted, random: Random = True) -> np.ndarray:
 
 
 def fitted(fit: Fitted) -> pd.Series | pd.DataFrame:
-    offset = 0 if fit.design.offset is None else fit.design.offset
-    return lined_up(fit.design, explained(fit) + offset, fit.design, "fitted")
+    return predict(fit, None, True, "zero", "link" if fit.family is None else "response")
 
 
 def residuals(fit: Fitted) -> pd.Series | pd.DataFrame:
-    return lined_up(fit.design, fit.design.y - explained(fit), fit.design, "residual")
+    design = fit.design
+    if fit.family is None:
+        return lined_up(design, design.y - explained(fit), design, "residual")
+    from vcjax.report import families
+
+    eta = read_rows(fit, None, True, "zero").mean
+    if fit.family.name == "ordinal":
+        return families.category_residuals(fit, eta)
+    has_trials = True if design.weights is None else design.weights > 0
+    return lined_up(design, np.where(has_trials, design.y - fit.family.mean(eta), np.nan), design, "residual")
+
+
+def quantile_residuals(fit: Fitted, seed: int) -> pd.Series:
+    if fit.family is None:
+        raise ModelError("Quantile residuals are for a fit with a family. For normal responses, use fit.residuals.")
+    from vcjax.report import families
+
+    values = families.quantile_residuals(fit, read_rows(fit, None, True, "zero").mean, seed)
+    return lined_up(fit.design, values, fit.design, "quantile residual")
 
 
 def _check_levels(term: NewTerm, known: RandomDesign, found: np.ndarray, new_levels: str) -> None:
@@ -128,6 +145,11 @@ def read_rows(fit: Fitted, data: Any, random: Random, new_levels: str) -> Rows:
 
 
 def predict(fit: Fitted, data: Any, random: Random, new_levels: str, scale: str) -> pd.Series | pd.DataFrame:
+    if scale == "response" and fit.family is not None and fit.family.name == "ordinal":
+        from vcjax.report import families
+
+        rows = read_rows(fit, data, random, new_levels)
+        return families.chances(fit, rows.mean, rows.places)
     found, rows = links.links(fit, scale), read_rows(fit, data, random, new_levels)
     mean = links.by_trait(found, rows.places.trait).inverse(rows.mean)
     return lined_up(fit.design, mean, rows.places, "fitted" if data is None else "predicted")
@@ -158,7 +180,9 @@ def prior_variance(fit: Fitted, i: int, own: np.ndarray) -> np.ndarray:
         diagonal = np.diag(related.matrix)
     elif isinstance(related, SparseRelationship) and related.diagonal is not None:
         diagonal = related.diagonal
-    elif (kernel := fit.model.arrays.terms[i].kernel) is not None:  # the engine has made the relationship dense
+    elif (
+        fit.family is None and (kernel := fit.model.arrays.terms[i].kernel) is not None
+    ):  # the engine has made the relationship dense
         diagonal = np.diag(kernel)
     else:
         return fit.variances_without_data[i]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from vcjax.linalg import forms
 from vcjax.report import prediction
 from vcjax.report.noted import noted
 from vcjax.report.prediction import Random, Rows
+
+if TYPE_CHECKING:
+    from vcjax.inference.generalised import Generalised
 
 
 def _loadings(index: np.ndarray, values: np.ndarray, levels: int) -> sparse.csr_array:
@@ -105,6 +108,8 @@ def predict(
     if interval not in ("confidence", "prediction"):
         raise OptionError(f"interval is 'confidence' or 'prediction', not {interval!r}.")
     check_level(level)
+    if interval == "prediction":
+        fit.require_normal("A prediction interval", "interval='confidence' gives limits of the mean.")
     design, found = fit.design, links.links(fit, scale)
     rows = prediction.read_rows(fit, data, random, new_levels)
     _require_valid(fit)
@@ -123,7 +128,10 @@ def predict(
             fitted = [_loadings(own.index, own.values, len(own.levels)) for own in design.terms]
             Z = [z - new.gain @ own for z, own in zip(Z, fitted, strict=True)]
 
-    errors = _error_variances(fit, X, Z)
+    if fit.family is not None and any(z.nnz for z in Z):
+        errors = cast("Generalised", fit).prediction_variances(X, rows.terms)
+    else:
+        errors = _error_variances(fit, X, Z)
     if not np.isfinite(errors).all():
         raise ModelError("The estimates do not give a valid covariance, so predictions have no standard errors.")
     se = np.where(np.isnan(estimate), np.nan, np.sqrt(np.maximum(errors + beyond, 0)))

@@ -55,6 +55,16 @@ def components(fit: Fitted) -> pd.DataFrame:
     return frame(component_columns(fit), fit.names)
 
 
+def family_parameters(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """The tables of the "dispersion" and of the "thresholds". At most one has any rows."""
+    out = {key: frame({"estimate": np.zeros(0), "se": np.zeros(0)}, []) for key in ("dispersion", "thresholds")}
+    if fit.family is None:
+        return out
+    from vcjax.report import families
+
+    return out | {"thresholds" if fit.family.name == "ordinal" else "dispersion": families.parameters(fit)}
+
+
 def random_effects(fit: Fitted) -> dict[str, pd.DataFrame]:
     """One table for each grouping, with a row for each level. Terms on one grouping share a table."""
     out: dict[str, pd.DataFrame] = {}

@@ -139,6 +139,7 @@ def _sums(fit: Fitted, sums: Mapping[str, Sequence[str]] | None) -> dict[str, np
 
 
 def precision(fit: Fitted, sums: Mapping[str, Sequence[str]] | None, level: float) -> pd.DataFrame:
+    fit.require_normal("A precision table", "derive gives sums of components on the link's scale.")
     formulas.check_level(level)
     covariance = _covariance_of(fit, "A precision table")
     rows = _sums(fit, sums)
@@ -162,6 +163,9 @@ def precision(fit: Fitted, sums: Mapping[str, Sequence[str]] | None, level: floa
 
 
 def icc(fit: Fitted, level: float) -> pd.DataFrame:
+    fit.require_normal(
+        "The exact intraclass correlation", "heritability(term) gives a term's share on the latent scale."
+    )
     formulas.check_level(level)
     design = fit.design
     sizes = np.bincount(design.terms[0].index[:, 0]) if design.terms else np.zeros(1)

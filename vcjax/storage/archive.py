@@ -176,7 +176,7 @@ def save(fit: Fitted, path: Any, inputs: Iterable[Any] = ()) -> None:
         "options": fit.options,
     }
     sections = {"fit": how, "design": _design_fields(fit.design), "result": _result_fields(fit.result)}
-    version, recipe = _version(fit.design), fit.design.recipe.to_json()
+    version, recipe = _version(fit.design) if fit.family is None else 2, fit.design.recipe.to_json()
     manifest = {"kind": KIND, "version": version, "written_by": __version__, "recipe": recipe}
     if version > 1:  # a user's structure may have the name of a later built-in one, and must not be taken for it
         manifest["built_in"] = sorted(_structure_names(fit.design) - STRUCTURES.keys())
@@ -393,13 +393,18 @@ def _read(archive: zipfile.ZipFile, path: Any) -> Fitted:
     )
     design, names = _design(fields, Recipe.from_json(manifest["recipe"])), _texts(how, "names")
     _check_structures(design, manifest.get("built_in", []))
-    if len(names) != sum(structure.count for structure in design_structures(design)):
+    has_family = "family" in how["options"]
+    if len(names) != sum(structure.count for structure in design_structures(design)) - has_family:  # then no residual
         raise FileError(f"{path} does not have the components that its covariance structures now define.")
     _expect(how["df"] in CHOICES, "df")
     result = _result(found, design, len(names))
     settings = Settings(how["seed"], how["probes"])
     settings.check()
     method, engine, options = str(how["method"]), str(how["engine"]), dict(how["options"])
+    if has_family:
+        from vcjax.storage.families import with_family
+
+        return with_family(Fitted(design, method, names, engine, result, options))
     return Fitted(design, method, names, engine, result, options, df=how["df"], settings=settings)
 
 

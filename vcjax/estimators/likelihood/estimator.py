@@ -31,7 +31,7 @@ _UNUSABLE = {
 maximise = Program(traced.maximise, "restricted", "algorithm")
 
 
-def _read_start(start: Any, names: Sequence[str], pinned: np.ndarray) -> Any:
+def read_start(start: Any, names: Sequence[str], pinned: np.ndarray) -> Any:
     if isinstance(start, Mapping):
         given = {position(name, names, "start"): value for name, value in start.items()}
         if lacking := [name for i, name in enumerate(names) if i not in given and not pinned[i]]:
@@ -40,7 +40,7 @@ def _read_start(start: Any, names: Sequence[str], pinned: np.ndarray) -> Any:
     return None if start is None else finite(start, "start", (len(names),))
 
 
-def _read_max_iter(max_iter: Any, algorithm: Algorithm) -> Any:
+def read_max_iter(max_iter: Any, algorithm: Algorithm) -> Any:
     max_iter = algorithm.max_iter if max_iter is None else max_iter
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
         raise OptionError(f"max_iter must be a whole number, zero or more, not {max_iter!r}.")
@@ -56,9 +56,7 @@ def read_options(model: Model, algorithm: str, fix: Fix, start: Any, max_iter: i
     """The user's options for this model, checked."""
     chosen = choose(algorithm, model.engine.hessian_flops(model.arrays), len(model.names))
     pins = pin(model.arrays.structures, model.names, fix)
-    return chosen, Options(
-        pins, _read_start(start, model.names, np.asarray(pins.mask)), _read_max_iter(max_iter, chosen)
-    )
+    return chosen, Options(pins, read_start(start, model.names, np.asarray(pins.mask)), read_max_iter(max_iter, chosen))
 
 
 def estimate(
@@ -112,12 +110,12 @@ def run_small(
     """As `run`, by the programs that small models share. None if those cannot settle it, and `run` must."""
     check_information(information)
     pins = pin(model.arrays.structures, model.names, fix)
-    start = _read_start(start, model.names, np.asarray(pins.mask))
+    start = read_start(start, model.names, np.asarray(pins.mask))
     surface = None if algorithm == "em" else small_surface(model.arrays, pins, method == "reml", start)
     if surface is None:
         return None
     chosen = choose(algorithm, surface.hessian_flops, len(model.names))
-    options, levels = Options(pins, start, _read_max_iter(max_iter, chosen)), [term.size for term in model.arrays.terms]
+    options, levels = Options(pins, start, read_max_iter(max_iter, chosen)), [term.size for term in model.arrays.terms]
     with surface.running():
         result = fit_surface(surface, model.names, levels, context, chosen, options, information)
     # These come of a V that is singular or nearly so, which the model's own engine may cope with.

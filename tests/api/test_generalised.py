@@ -1,0 +1,172 @@
+"""A fit with a family, with the rest of the product: inference, prediction, saved fits, batches and the command."""
+
+import io
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy import special, stats
+
+import vcjax
+from vcjax.cli import main
+
+FORMULA = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
+
+
+@pytest.fixture(scope="module")
+def cbpp():
+    return vcjax.sample_data("cbpp")
+
+
+@pytest.fixture(scope="module")
+def fit(cbpp):
+    return vcjax.fit(FORMULA, cbpp, family="binomial")
+
+
+@pytest.fixture(scope="module")
+def graded():
+    data = vcjax.sample_data("sleepstudy").assign(late=lambda d: np.where(d.Days > 4, "yes", "no"))
+    data["grade"] = pd.cut(data.Reaction, [0, 270, 330, 999], labels=["quick", "fair", "slow"])
+    return data, vcjax.fit("grade ~ late + (1 | Subject)", data, family="ordinal")
+
+
+def test_the_report_names_the_family_and_has_no_residual(fit, graded):
+    assert "binomial, logit link" in fit.summary() and "Residual" not in fit.summary()
+    assert (fit.names, fit.n_parameters, fit.df_method) == (("herd",), 5, "normal")
+    report = json.loads(json.dumps(graded[1].to_dict()))
+    assert [row["name"] for row in report["thresholds"]] == ["quick|fair", "fair|slow"]
+    assert (report["family"], report["link"], [row["name"] for row in report["fixed"]]) == (
+        "ordinal",
+        "probit",
+        ["lateyes"],
+    )
+
+
+def test_a_profile_limit_is_where_the_pinned_fit_has_fallen_enough(fit, cbpp):
+    for limit in fit.intervals().loc["herd", ["lower", "upper"]]:
+        pinned = vcjax.fit(FORMULA, cbpp, family="binomial", fix={"herd": limit})
+        assert 2 * (fit.loglik - pinned.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
+
+
+def test_the_bootstrap_spreads_as_the_standard_error_says(fit):
+    draws = fit.bootstrap(40)["herd"]
+    assert len(draws) == 40
+    assert 0.6 < draws.std() / fit.components.se["herd"] < 1.4
+
+
+def test_likelihood_ratio_tests(fit, cbpp):
+    plain = vcjax.fit(FORMULA.replace(" + (1 | herd)", ""), cbpp, family="binomial")
+    shares = cbpp.groupby("period").incidence.transform("sum") / cbpp.groupby("period")["size"].transform("sum")
+    assert plain.loglik == pytest.approx(stats.binom.logpmf(cbpp.incidence, cbpp["size"], shares).sum())
+    test = vcjax.likelihood_ratio_test(plain, fit)
+    assert test.p_value == pytest.approx(stats.chi2.sf(2 * (fit.loglik - plain.loglik), 1) / 2)
+    formula = "incidence ~ period + offset(log(size)) + (1 | herd)"
+    poisson, wider = (vcjax.fit(formula, cbpp, family=name) for name in ("poisson", "negative-binomial"))
+    assert vcjax.likelihood_ratio_test(wider, poisson).distribution == "0.5 chi2(0) + 0.5 chi2(1)"
+    with pytest.raises(vcjax.ModelError, match="families"):
+        vcjax.likelihood_ratio_test(plain, poisson)
+    with pytest.raises(vcjax.ModelError, match="families"):
+        vcjax.likelihood_ratio_test(vcjax.fit("incidence ~ period", cbpp, "ml"), poisson)
+
+
+def test_predictions_and_means_on_both_scales(fit, cbpp):
+    eta = fit.design.X @ fit.fixed.estimate + fit.random_effects["herd"].Intercept[cbpp.herd].to_numpy()
+    np.testing.assert_allclose(fit.predict(cbpp), eta)
+    np.testing.assert_allclose(fit.predict(cbpp, scale="response"), special.expit(eta))
+    np.testing.assert_allclose(fit.fitted + fit.residuals, cbpp.incidence / cbpp["size"], atol=1e-12)
+    beta = fit.fixed.estimate.to_numpy()
+    np.testing.assert_allclose(
+        fit.means("period", scale="response").estimate, special.expit(beta[0] + np.r_[0, beta[1:]])
+    )
+    np.testing.assert_allclose(fit.pairs("period", scale="response").estimate[:3], np.exp(-beta[1:]))
+    assert fit.heritability("herd").estimate.iloc[0] == pytest.approx(fit.theta[0] / (fit.theta[0] + np.pi**2 / 3))
+
+
+def test_ordinal_chances_and_latent_means(graded):
+    data, fit = graded
+    below = special.ndtr(fit.thresholds.estimate.to_numpy() - fit.predict(data).to_numpy()[:, None])
+    chances = fit.predict(data, scale="response")
+    assert list(chances) == ["quick", "fair", "slow"]
+    np.testing.assert_allclose(chances.cumsum(axis=1), np.c_[below, np.ones(len(data))])
+    recoded = vcjax.fit('grade ~ relevel(late, "yes") + (1 | Subject)', data, family="ordinal")
+    np.testing.assert_allclose(fit.means("late").sort_index(), recoded.means("late").sort_index(), rtol=1e-3)
+    assert fit.anova().F.iloc[0] == pytest.approx(fit.fixed.t.iloc[0] ** 2)
+
+
+def test_quantile_residuals_are_normal_only_under_the_right_family():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.negative_binomial(1, 0.2, 400), "g": np.arange(400) % 10}
+    right, wrong = (vcjax.fit("y ~ (1 | g)", data, family=name) for name in ("negative-binomial", "poisson"))
+    assert stats.kstest(right.quantile_residuals(), "norm").pvalue > 0.05
+    assert stats.kstest(wrong.quantile_residuals(), "norm").pvalue < 1e-6
+    assert right.plot("residuals").get_axes()[0].get_ylabel() == "Quantile residual"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit: fit.icc(),
+        lambda fit: fit.precision(),
+        lambda fit: fit.predict(interval="prediction"),
+        lambda fit: fit.covariance("Residual"),
+        lambda fit: fit.heritability("herd", kind="cullis"),
+        lambda fit: vcjax.information(fit.theta, fit.model),
+        lambda fit: vcjax.random_effects(fit.theta, fit.model),
+        lambda fit: vcjax.predict(fit.theta, fit.model),
+        lambda fit: vcjax.estimability(fit.model),
+        lambda fit: vcjax.estimate(fit.model, "minque"),
+        lambda fit: vcjax.loglik(fit.theta, fit.model, "reml"),
+    ],
+)
+def test_what_needs_normal_errors_refuses(fit, call):
+    with pytest.raises(vcjax.VcjaxError, match="needs normal errors"):
+        call(fit)
+
+
+def test_a_saved_fit_is_whole_and_no_earlier_release_opens_it(graded, tmp_path):
+    data, fit = graded
+    fit.save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        assert json.loads(archive.read("fit.json"))["version"] > 1
+    loaded = vcjax.load(tmp_path / "fit")
+    assert loaded.to_dict() == fit.to_dict()
+    pd.testing.assert_frame_equal(loaded.predict(data, scale="response"), fit.predict(data, scale="response"))
+    pd.testing.assert_frame_equal(loaded.blups["Subject"], fit.blups["Subject"])
+
+
+def test_many_responses_each_get_their_own_fit(cbpp):
+    genes = {
+        "a": cbpp.incidence,
+        "gaps": cbpp["size"].mask(cbpp.index % 7 == 0),
+        "bad": cbpp.incidence - 1,
+        "none": 0 * cbpp.incidence,
+    }
+    with pytest.warns(vcjax.ConvergenceWarning, match="2 of 4"):
+        table = vcjax.fit_many("~ period + (1 | herd)", cbpp, pd.DataFrame(genes), family="negative-binomial")
+    assert table.status.tolist() == ["converged", "converged", "invalid", "constant"]
+    for name in ("a", "gaps"):
+        alone = vcjax.fit("y ~ period + (1 | herd)", cbpp.assign(y=genes[name]), family="negative-binomial")
+        expected = [alone.theta[0], alone.loglik, alone.fixed.se["periodL2"], alone.dispersion.estimate["size"]]
+        assert table.loc[name, ["herd", "loglik", "beta_se(periodL2)", "family(size)"]].tolist() == pytest.approx(
+            expected
+        )
+
+
+def test_the_command(fit, cbpp, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cbpp.to_csv("cbpp.csv", index=False)
+
+    def run(*arguments):
+        return CliRunner().invoke(main, arguments)
+
+    fitted = run("fit", "cbpp.csv", FORMULA, "--family", "binomial", "--json", "--save", "fit", "--export", "out")
+    assert json.loads(fitted.stdout)["loglik"] == pytest.approx(fit.loglik)
+    predicted = pd.read_csv(io.StringIO(run("predict", "fit", "cbpp.csv", "--scale", "response").stdout))
+    np.testing.assert_allclose(predicted.predicted, fit.fitted, rtol=1e-6)
+    many = run("fit-many", "cbpp.csv", "~ (1 | herd)", "--response", "incidence", "--family", "poisson", "--json")
+    assert json.loads(many.stdout)["method"] == "ml"
+    refused = run("fit", "cbpp.csv", FORMULA, "--family", "binomial", "--method", "reml")
+    assert refused.exit_code and "needs normal errors" in refused.stderr

@@ -1,0 +1,227 @@
+"""Fits with a family, against glmmTMB, lme4 and ordinal, and against the approximation written out densely."""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from reference import FOLDER, needs_reference
+from scipy import linalg, optimize, special, stats
+
+import vcjax
+
+CASES = json.loads((FOLDER / "glmm" / "cases.json").read_text()) if FOLDER.is_dir() else []
+
+
+@needs_reference
+@pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
+def test_reference(case):
+    fit = vcjax.fit(case["formula"], pd.read_csv(FOLDER / "glmm" / case["data"]), **case["options"])
+    fixed = pd.DataFrame(case["fixed"]).set_index("name")
+    assert (fit.status, fit.method, list(fit.fixed.index)) == ("converged", "ml", list(fixed.index))
+    assert "loglik" not in case or fit.loglik == pytest.approx(case["loglik"], abs=1e-3)
+    np.testing.assert_allclose(np.sort(fit.theta), sorted(case["components"].values()), rtol=5e-3)
+    np.testing.assert_allclose(fit.fixed[fixed.columns], fixed, rtol=5e-3)
+    assert fit.dispersion["estimate"].to_dict() == pytest.approx(case.get("dispersion", {}), rel=5e-3)
+    np.testing.assert_allclose(fit.thresholds["estimate"], case.get("thresholds", []), rtol=5e-3)
+
+
+def counts(seed=0, groups=12, deviation=0.6):
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(groups), 8), rng.normal(size=8 * groups)
+    h, t = rng.integers(5, size=len(g)), np.tile(np.arange(4), 2 * groups)
+    eta = 1 + 0.3 * x + deviation * (rng.normal(size=groups)[g] + rng.normal(size=5)[h] * (1 + x / 2))
+    return pd.DataFrame({"y": rng.poisson(np.exp(eta)), "x": x, "g": g, "h": h, "t": t})
+
+
+def dense_poisson(y, X, K, beta):
+    """Laplace's log-likelihood for η = Xβ + Lv, with LLᵀ = K and v standard normal; and η̂."""
+    values, vectors = np.linalg.eigh(K)
+    L, v = vectors * np.sqrt(np.maximum(values, 0)), np.zeros(len(y))
+    for _ in range(25):
+        mean = np.exp(X @ beta + L @ v)
+        hessian = np.eye(len(y)) + L.T @ (mean[:, None] * L)
+        step = np.linalg.solve(hessian, L.T @ (y - mean) - v)
+        v += step / max(1, abs(L @ step).max())
+    return stats.poisson.logpmf(y, mean).sum() - v @ v / 2 - np.linalg.slogdet(hessian)[1] / 2, np.log(mean)
+
+
+def check_against_dense(fit, data, covariance):
+    """The value and the fitted means; and, by differences, that the gradient is zero and the standard errors right."""
+    y, X, m = data.y.to_numpy(), fit.design.X, len(fit.theta)
+    psi, se = np.r_[fit.theta, fit.fixed.estimate], np.r_[fit.components.se, fit.fixed.se]
+    assert fit.converged and not fit.boundary
+
+    def at(move):
+        moved = psi + 0.01 * se * move
+        return dense_poisson(y, X, covariance(moved[:m]), moved[m:])
+
+    value, eta = at(0)
+    assert fit.loglik == pytest.approx(value, abs=1e-7)
+    np.testing.assert_allclose(fit.predict(), eta, atol=1e-6)
+    axes = np.eye(len(psi))
+    up, down = (np.array([at(sign * axis)[0] for axis in axes]) - value for sign in (1, -1))
+    assert abs(up - down).max() / 0.02 < 2e-3
+    hessian = np.diag(up + down)
+    for i, j in zip(*np.tril_indices(len(psi), -1), strict=True):
+        both = at(axes[i] + axes[j])[0] + at(-axes[i] - axes[j])[0] - 2 * value
+        hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
+    np.testing.assert_allclose(np.linalg.inv(-hessian / 1e-4).diagonal(), 1, rtol=0.01)
+
+
+def same(column):
+    return np.equal.outer(column.to_numpy(), column.to_numpy())
+
+
+PEDIGREE = pd.DataFrame(
+    {"id": range(12), "sire": [None] * 4 + [0, 0, 2, 2, 4, 4, 6, 8], "dam": [None] * 4 + [1, 3, 1, 3, 5, 7, 5, 9]}
+)
+
+
+def relationships():
+    """Of `PEDIGREE`, by the tabular method."""
+    A = np.eye(12)
+    for i, sire, dam in PEDIGREE.dropna().astype(int).to_numpy():
+        A[i, :i] = A[:i, i] = (A[sire, :i] + A[dam, :i]) / 2
+        A[i, i] += A[sire, dam] / 2
+    return A
+
+
+@pytest.mark.parametrize(
+    ("related", "engine"), [("pedigree", "auto"), ("pedigree", "elimination"), ("kernel", "dense")]
+)
+def test_related_levels_crossed_with_others(related, engine):
+    data, A = counts(), relationships()
+    given = vcjax.Pedigree(PEDIGREE + 1) if related == "pedigree" else vcjax.Kernel(A, range(1, 13))
+    fit = vcjax.fit(
+        "y ~ x + (1 | g) + (1 | h)", data.eval("g = g + 1"), family="poisson", relationship={"g": given}, engine=engine
+    )
+    check_against_dense(fit, data, lambda theta: theta[0] * A[np.ix_(data.g, data.g)] + theta[1] * same(data.h))
+
+
+def test_a_structure_that_is_not_linear_and_correlated_slopes_on_the_border():
+    data = counts(3, groups=8)
+    series = np.random.default_rng(1).normal(size=(8, 4)) @ linalg.cholesky(0.3 * linalg.toeplitz(0.5 ** np.arange(4)))
+    data["y"] = np.random.default_rng(2).poisson(
+        4
+        * np.exp(
+            series[data.g, data.t]
+            + np.array([-0.6, 0.5, 0.1, 0.4, -0.3])[data.h]
+            + np.array([0.3, 0.4, -0.5, -0.2, 0])[data.h] * data.x
+        )
+    )
+    fit = vcjax.fit("y ~ 1 + ar1(t | g) + (x | h)", data, family="poisson")
+    z, lags = np.c_[np.ones(len(data)), data.x], abs(np.subtract.outer(data.t.to_numpy(), data.t.to_numpy()))
+
+    def covariance(theta):
+        return theta[0] * theta[1] ** lags * same(data.g) + z @ theta[np.array([[2, 4], [4, 3]])] @ z.T * same(data.h)
+
+    check_against_dense(fit, data, covariance)
+
+
+def test_errors_of_blups_and_predictions_are_those_of_the_normal_approximation():
+    data = counts()
+    fit = vcjax.fit("y ~ x + (1 | g) + (1 | h)", data, family="poisson")
+    Z, X, w = np.c_[np.eye(12)[data.g], np.eye(5)[data.h]], fit.design.X, fit.fitted.to_numpy()[:, None]
+    C = np.linalg.inv(np.diag(1 / np.repeat(fit.theta, [12, 5])) + Z.T @ (w * Z))
+    slopes, covariance = -C @ Z.T @ (w * X), fit.result.effects.beta_covariance
+    pev = np.diag(C + slopes @ covariance @ slopes.T)
+    np.testing.assert_allclose(np.r_[fit.blups["g"].pev, fit.blups["h"].pev], pev, rtol=1e-6)
+    variances = np.diag(Z @ C @ Z.T + (X + Z @ slopes) @ covariance @ (X + Z @ slopes).T)
+    np.testing.assert_allclose(fit.predict(data, interval="confidence").se ** 2, variances, rtol=1e-5)
+
+
+def test_zero_variances_singular_blocks_and_the_poisson_limit_are_exact():
+    data = counts(4, deviation=0).assign(y=np.tile([2, 3, 4, 3, 2, 4, 3, 3], 12))
+    fit, plain = vcjax.fit("y ~ (1 | g)", data, family="negative-binomial"), vcjax.fit("y ~ 1", data, family="poisson")
+    assert (fit.status, fit.boundary, fit.theta[0]) == ("converged", ["g"], 0)
+    assert fit.dispersion.estimate["size"] == np.inf
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf(data.y, 3).sum()) == pytest.approx(plain.loglik)
+    assert fit.fixed.se.iloc[0] == pytest.approx(data.y.sum() ** -0.5, rel=1e-3)
+    data = counts()
+    singular = vcjax.fit("y ~ x + (1 | g) + (x | h)", data, family="poisson")
+    assert (singular.status, singular.boundary) == ("converged", ["h[Intercept,x]"])
+    assert singular.components["corr"].iloc[-1] == pytest.approx(1)
+    assert np.isfinite(singular.fixed.se).all()
+
+
+def test_terms_that_group_alike_do_not_converge():
+    with pytest.warns(vcjax.ConvergenceWarning, match="not_identifiable"):
+        vcjax.fit("y ~ (1 | g) + (1 | copy)", counts().eval("copy = g"), family="poisson")
+
+
+@pytest.mark.parametrize(
+    ("family", "change", "columns"),
+    [
+        ("poisson", "y * (t != 2)", ["factor(t)2"]),
+        ("binomial", "1 * ((y > 2) | (t == 3))", ["factor(t)3"]),
+        ("binomial", "1 * (x > 0.2)", ["(Intercept)", "x", "factor(t)1", "factor(t)2", "factor(t)3"]),
+        ("ordinal", "(1 * (y > 1) + 1 * (y > 4)) * (t != 1)", ["factor(t)1"]),
+    ],
+)
+def test_separation_is_named(family, change, columns):
+    with pytest.warns(vcjax.ConvergenceWarning, match="separation in"):
+        fit = vcjax.fit("y ~ x + factor(t) + (1 | g)", counts().eval(f"y = {change}"), family=family)
+    assert (fit.status, fit.details["separated"]) == ("separated", columns)
+    assert fit.fixed.se.isna().all()
+    assert "NOT CONVERGED" in fit.summary()
+
+
+def test_quadrature_with_two_effects_is_the_integral():
+    rng, data = np.random.default_rng(3), counts()
+    effects = rng.normal(size=(12, 2))[data.g]
+    data["y"] = 1 * (rng.logistic(size=len(data)) < 1.5 * effects[:, 0] + 1.5 * effects[:, 1] * data.x)
+    fit = vcjax.fit("y ~ x + (x | g)", data, family="binomial", quadrature=19)
+    grid = np.mgrid[-7:7:71j, -7:7:71j].reshape(2, -1)  # the trapezoidal rule
+    weights = stats.norm.pdf(grid).prod(axis=0) * 0.2**2
+    z, signs = np.c_[np.ones(len(data)), data.x], 2 * data.y.to_numpy()[:, None] - 1
+
+    def loglik(values):
+        eta = z @ (values[:2, None] + np.array([[values[2], 0], values[3:]]) @ grid)
+        return np.log(np.exp(np.eye(12)[data.g].T @ special.log_expit(signs * eta)) @ weights).sum()
+
+    root = np.linalg.cholesky(fit.covariance("g").to_numpy())
+    estimates = np.r_[fit.fixed.estimate, root[np.tril_indices(2)]]
+    assert fit.converged
+    assert fit.loglik == pytest.approx(loglik(estimates), abs=1e-4)
+    assert abs(optimize.approx_fprime(estimates, loglik, 1e-6)).max() < 2e-3
+
+
+def test_a_binary_animal_model_with_single_records_warns():
+    data = pd.DataFrame({"g": range(12), "y": [0, 1, 0, 0, 1, 1, 0, 0, 1, 0, 1, 0]})
+    with pytest.warns(vcjax.VcjaxWarning, match="Laplace's approximation is biased"):
+        vcjax.fit("y ~ (1 | g)", data, family="binomial", relationship={"g": vcjax.Kernel(relationships(), range(12))})
+
+
+def test_a_family_of_the_users_own_and_laplace_is_exact_for_the_normal():
+    class Normal(vcjax.Family, name="own-normal"):
+        parameters = ("log variance",)
+
+        def log_density(self, y, eta, parameters):
+            return -((y - eta) ** 2 * jnp.exp(-parameters[0]) + parameters[0] + jnp.log(2 * jnp.pi)) / 2
+
+    formula, data = "Reaction ~ Days + (Days | Subject)", vcjax.sample_data("sleepstudy")
+    fit, exact = vcjax.fit(formula, data, family="own-normal"), vcjax.fit(formula, data, "ml")
+    assert fit.converged
+    assert fit.loglik == pytest.approx(exact.loglik, abs=1e-7)
+    np.testing.assert_allclose([*fit.theta, np.exp(fit.dispersion.estimate.iloc[0])], exact.theta, rtol=1e-4)
+    with pytest.raises(vcjax.ModelError, match="does not define distribution"):
+        fit.quantile_residuals()
+
+
+def test_units_origins_and_weights_change_nothing():
+    data = counts()
+    fit = vcjax.fit("y ~ x + (x | g)", pd.concat([data, data.iloc[:30]]), family="poisson")
+    moved = data.eval("x = 2000 + x / 100").assign(w=1 + (data.index < 30), exposure=1e9)
+    other = vcjax.fit("y ~ x + offset(log(exposure)) + (x | g)", moved, family="poisson", weights="w")
+    assert other.converged
+    assert other.loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert other.fixed.se["x"] == pytest.approx(100 * fit.fixed.se["x"], rel=1e-3)
+
+
+def test_a_new_small_model_compiles_nothing(compilations):
+    vcjax.fit("y ~ (1 | g)", counts(), family="poisson")
+    compilations.clear()
+    vcjax.fit("y ~ x + t + (x | g) + (1 | h)", counts(1, groups=20), family="poisson").summary()
+    assert compilations == []

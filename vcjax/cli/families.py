@@ -1,0 +1,24 @@
+"""The flags for a response that is not normal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+_FAMILIES = "binomial, poisson, negative-binomial, gamma, beta or ordinal. The method is then ml."
+
+
+def family_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    nodes = click.option("--quadrature", metavar="N", type=int, help="Gauss-Hermite nodes, for one grouping factor.")
+    link = click.option("--link", metavar="NAME", help="The family's link: logit, probit, cloglog or log.")
+    return click.option("--family", metavar="NAME", help=_FAMILIES)(link(nodes(command)))
+
+
+def with_family(options: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `vcjax.fit`, with those that `family_flags` stand for."""
+    options = options | {name: flags[name] for name in ("family", "link", "quadrature") if flags[name] is not None}
+    is_default = click.get_current_context().get_parameter_source("method") is ParameterSource.DEFAULT
+    if is_default and options["method"] == "reml" and options.get("family") not in (None, "gaussian", "normal"):
+        options["method"] = "ml"
+    return options

@@ -1,0 +1,104 @@
+"""What can go wrong beyond the iteration: separation, and designs for which Laplace's approximation is poor."""
+
+import numpy as np
+from scipy import sparse
+
+from vcjax.covariance.arrays import Term
+from vcjax.errors import IdentifiabilityError
+from vcjax.families.models import Specification
+from vcjax.families.standard import Binomial, Ordinal
+from vcjax.linalg.types import Array
+from vcjax.optimise.space import Space
+
+_FEW_RECORDS = 5.0  # for each level, below which the variance of a binary response is noticeably too small
+_SINGLE = 1.5  # and below which it is severely so
+_VAST = 40.0  # times its start: a variance at which most levels are all but separated
+
+
+def _constraints(model: Specification) -> tuple[Array, Array]:
+    """A and B such that no row's density falls along a direction d of β (and the thresholds) with Ad ≥ 0 and Bd = 0."""
+    used = model.arrays.weights > 0
+    X, y = model.arrays.X[used], model.arrays.y[used]
+    if not isinstance(model.family, Ordinal):
+        X, side = X / np.abs(X).max(axis=0), model.family.open_side(np.asarray(y))
+        return (X * side[:, None])[side != 0], X[side == 0]
+    X, count, category = (X - X.mean(axis=0)) / np.ptp(X, axis=0), model.family.categories - 1, y.astype(int)
+    # η must not fall behind the threshold below it, nor gain on the one above.
+    below = np.hstack([X, -np.eye(count)[category - 1]])[category > 0]
+    above = np.hstack([-X, np.eye(count)[np.minimum(category, count - 1)]])[category < count]
+    return np.vstack([below, above]), below[:0]
+
+
+def separated_columns(model: Specification) -> Array:
+    """Which columns of X take part in a direction along which the likelihood rises for ever (Konis 2007).
+
+    One linear programme finds all the rows that some such direction fits perfectly. The other rows then leave exactly
+    those directions undetermined, so they are the null space of the other rows.
+    """
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
+    p = model.arrays.X.shape[1]
+    rising, level = (np.unique(rows, axis=0) for rows in _constraints(model)) if p else (np.zeros((0, 0)),) * 2
+    settled = np.zeros(len(rising), bool)
+    while not settled.all():
+        found = linprog(
+            -rising[~settled].sum(axis=0),
+            -sparse.csr_array(rising),
+            np.zeros(len(rising)),
+            sparse.csr_array(level),
+            np.zeros(len(level)),
+            bounds=(-1, 1),
+        )
+        if found.status or not (gained := (rising @ found.x > 1e-6) & ~settled).any():
+            break
+        settled |= gained
+    if not settled.any():
+        return np.zeros(p, bool)
+    others = np.vstack([rising[~settled], level])
+    values, vectors = np.linalg.eigh(others.T @ others)
+    return (abs(vectors[:p, values <= 1e-12 * max(values[-1], 1)]) > 1e-5).any(axis=1)
+
+
+def _records(model: Specification, term: Term) -> float:
+    """The trials that a level with any has, on average."""
+    weights = model.arrays.weights if isinstance(model.family, Binomial) else model.arrays.weights > 0
+    totals = np.bincount(term.index[:, 0], weights)
+    return float(totals[totals > 0].mean())
+
+
+def _is_coarse(model: Specification) -> bool:
+    return isinstance(model.family, Binomial | Ordinal)
+
+
+def require_replication(model: Specification, is_free: list[bool]) -> None:
+    """A binary or ordinal record has no spread of its own, so a variance needs levels with several, or relatives."""
+    for term, name, free in zip(model.arrays.terms, model.term_names, is_free, strict=True):
+        alone = term.kernel is None and term.precision is None and term.index.shape[1] == 1
+        if _is_coarse(model) and free and alone and np.ptp(term.values) == 0 and _records(model, term) == 1:
+            raise IdentifiabilityError(
+                f"Each level of {name} has a single {model.family.name} record, so the data cannot tell its variance "
+                "from the scale of the link. Drop the term."
+            )
+
+
+def bias(model: Specification, space: Space, psi: Array) -> tuple[str, bool] | None:
+    """A note if the approximation is poor at these estimates, which are in `space`, and whether that is severe."""
+    if not _is_coarse(model) or model.nodes > 1:
+        return None
+    if (space.layout.variances & space.free & (psi > _VAST * space.scale)).any():
+        return (
+            "A variance is vast on the link's scale, as when most levels have one outcome only. Laplace's "
+            "approximation is then far off, so do not rely on the estimates. Use quadrature, or simpler random terms."
+        ), True
+    records = {name: _records(model, term) for name, term in zip(model.term_names, model.arrays.terms, strict=True)}
+    if not (few := {name: count for name, count in records.items() if count < _FEW_RECORDS}):
+        return None
+    listed = ", ".join(f"{name} has {count:.2g}" for name, count in few.items())
+    related = any(term.kernel is not None or term.precision is not None for term in model.arrays.terms)
+    remedy = (
+        "Check it with quadrature=15." if len(records) == 1 and not related else "fit.bootstrap() shows by how much."
+    )
+    if related:
+        remedy += " A sire model, with many records for each level, suffers far less."
+    text = f"With few {model.family.name} records for each level ({listed}), Laplace's approximation is biased"
+    return f"{text}, mostly towards too small a variance. {remedy}", min(few.values()) < _SINGLE

@@ -1,0 +1,163 @@
+"""The fit of a model with a family on the host: its options, its verdict and its report."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vcjax import labels
+from vcjax.covariance.arrays import spans
+from vcjax.errors import DataError, OptionError
+from vcjax.estimators.base import Result
+from vcjax.estimators.laplace import diagnosis
+from vcjax.estimators.laplace.problem import SCORING, Observed, is_flat, read_options
+from vcjax.estimators.laplace.surface import LaplaceSurface
+from vcjax.families.models import Specification
+from vcjax.likelihood.effects import Effects
+from vcjax.linalg.types import Array
+from vcjax.optimise.face import is_determined
+from vcjax.optimise.loop import Climb
+from vcjax.optimise.problem import Outcome, conclude, covariance_on
+from vcjax.optimise.surface import maximise
+from vcjax.status import Status
+
+_HAS_ERRORS = (Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED)
+_PATIENCE = 25  # iterations of scoring, which mostly takes under ten
+_MESSAGES = {
+    Status.MAX_ITERATIONS: "The iteration limit came first. Raise max_iter.",
+    Status.STALLED: (
+        "No step improves the likelihood, yet the optimality conditions do not hold. Try another start, or simplify "
+        "the random terms."
+    ),
+    Status.NOT_FINITE: "The likelihood is not finite at the start. Check the size of the offset and of the response.",
+}
+
+
+def _log_row(climb: Climb, forward: Array, names: Sequence[str]) -> dict[str, Any]:
+    point = climb.state.point
+    row = {"loglik": -float(point.deviance) / 2, "decrement": float(climb.state.step.decrement)}
+    return row | dict(zip(names, (forward @ point.theta).tolist(), strict=False))
+
+
+def _verdict(surface: LaplaceSurface, best: Climb) -> tuple[Outcome, Array]:
+    """The outcome, and which columns of X are separated."""
+    out, model = conclude(surface.problem, best.state), surface.model
+    separated: Array = np.zeros(model.arrays.X.shape[1], bool)
+    if best.state.iteration >= 0:
+        flat = is_flat(surface.problem.space, best.state.point, model.family, surface.n_obs, 1e-4)
+        if flat or out.status != Status.CONVERGED:
+            separated = diagnosis.separated_columns(model)
+    return (out._replace(status=np.array(Status.SEPARATED)) if separated.any() else out), separated
+
+
+def find_maximum(
+    surface: LaplaceSurface, start: Array | None, limit: int, watch: Callable[[Climb], None] | None = None
+) -> tuple[Climb, Outcome, Array]:
+    """By scoring, and then by Newton's method if that is slow. Also the outcome, and which columns are separated."""
+    best = maximise(surface, SCORING, start, min(limit, _PATIENCE), watch)
+    out, separated = _verdict(surface, best)
+    if out.status != Status.MAX_ITERATIONS or limit <= _PATIENCE:
+        return best, out, separated
+    best = maximise(surface, Observed(), out.theta, limit - _PATIENCE, watch)
+    out, separated = _verdict(surface, best)
+    return best, out._replace(iterations=out.iterations + _PATIENCE), separated
+
+
+def _separation_message(names: Sequence[str]) -> str:
+    return (
+        f"There is separation in {labels.some(list(names), 20)}: the fixed effects predict some responses perfectly, "
+        "so these coefficients have no finite estimate. Merge or drop such levels, or make the factor a random term."
+    )
+
+
+def _with_intercept(values: Array, missing: int) -> Array:
+    """β or its covariance, with zeros for the intercept that thresholds replace."""
+    return np.pad(values, [(missing, 0)] * values.ndim)
+
+
+def run(
+    model: Specification,
+    fixed_names: Sequence[str],
+    progress: Callable[[str], None],
+    like: LaplaceSurface | None = None,
+    *,
+    fix: Mapping[str, float] | None = None,
+    start: Any = None,
+    max_iter: int | None = None,
+) -> Result:
+    """Maximise over θ, β and φ together. `like` is a surface of the same design."""
+    names = model.names
+    pins, start, limit = read_options(model.arrays.structures[:-1], names, fix, start, max_iter)
+    free = [not pins.mask[span].all() for _, span in spans(model.arrays.structures[:-1])]
+    diagnosis.require_replication(model, free)
+    m, p, d = len(names), model.arrays.X.shape[1], len(model.family.parameters)
+    if not m + p + d:
+        raise DataError("The model has nothing to estimate. Give it an intercept or a random term.")
+    surface = LaplaceSurface(model, pins, like)
+    problem, forward, logs = surface.problem, surface.problem.coordinates.forward, dict[int, list[Any]]()
+
+    def watch(climb: Climb) -> None:
+        if climb.state.accepted and climb.state.iteration >= 0:
+            rows = logs.setdefault(int(climb.number), [])
+            if rows and climb.state.iteration == 0:
+                return  # Newton's method starts where scoring ended
+            rows.append(row := {"iteration": len(rows)} | _log_row(climb, forward, names))
+            progress(f"iteration {row['iteration']}, log-likelihood {row['loglik']:.4f}")
+
+    with surface.running():
+        first = None if start is None else np.concatenate([start, (forward @ problem.start)[m:]])
+        if (start is not None or pins.mask.any()) and not _is_allowed(surface, first):
+            raise OptionError("start, or the components that fix pins, give no valid covariance.")
+        best, out, separated = find_maximum(surface, first, int(limit), watch)
+        status, covariance, effects = Status(int(out.status)), np.full((m + p + d,) * 2, np.nan), None
+        if logs:
+            point, found = surface.evaluate(out.face.theta)
+            if status in _HAS_ERRORS:
+                hessian = surface.hessian(point, out.face.tangent.diagonal() > 0)
+                if is_determined(out.face, point.gradient, hessian):
+                    covariance = np.asarray(covariance_on(problem, out.face, point.gradient, hessian))
+                elif status == Status.CONVERGED:  # a ridge or a saddle that the iteration's own curvature hides
+                    status = Status.NOT_IDENTIFIABLE
+            beta, missing = slice(m, m + p), len(fixed_names) - p
+            estimates, errors = (_with_intercept(part, missing) for part in (out.theta[beta], covariance[beta, beta]))
+            effects = Effects(estimates, errors, surface.random_effects(found))
+
+    notes: list[str] = []
+    details: dict[str, Any] = {"choices": {"programs": surface.programs}}
+    details |= {"family_parameters": out.theta[m + p :], "coefficient_covariance": covariance[m:, m:]}
+    if status == Status.SEPARATED:
+        details["separated"] = [name for name, flag in zip(fixed_names[-p:], separated, strict=True) if flag]
+        details["message"] = _separation_message(details["separated"])
+    elif status in _MESSAGES:
+        details["message"] = _MESSAGES[status]
+    if not surface.affords_every_column:
+        notes.append(
+            "With so many fixed effects, their standard errors leave out the curvature of the determinant in them. "
+            "That is slight unless the levels have few records."
+        )
+    if (poor := diagnosis.bias(model, problem.space, out.face.theta)) is not None:
+        notes.append(poor[0])
+        details |= {"warning": poor[0]} if poor[1] else {}
+    return Result(
+        theta=np.asarray(out.theta[:m]),
+        status=status,
+        boundary=np.asarray(out.boundary[:m]),
+        effects=effects,
+        pinned=np.asarray(pins.mask),
+        algorithm=SCORING.name,
+        covariance=covariance[:m, :m] if np.isfinite(covariance).all() else None,
+        loglik=-float(out.deviance) / 2 if logs else None,
+        iterations=int(out.iterations),
+        log=logs.get(int(best.number), []),
+        notes=notes,
+        details=details,
+        surface=surface,
+    )
+
+
+def _is_allowed(surface: LaplaceSurface, first: Array | None) -> bool:
+    """Whether the start is in the parameter space, its boundary included."""
+    space = surface.problem.space
+    psi = space.interior if first is None else np.where(space.free, surface.working(first), space.interior)
+    matrix = space.layout.cone.at(psi)
+    return not len(matrix) or bool(np.linalg.eigvalsh(matrix)[0] >= -1e-12 * np.abs(matrix).max())

@@ -1,0 +1,105 @@
+"""The mode û of Σ ℓ(y, η₀ + Zu, φ) − ½ uᵀG⁻¹u, by Newton's method with step halving.
+
+Each iterate has the form u = GZᵀa for a vector a over the rows. So uᵀG⁻¹u = aᵀZu, which needs no inverse of G.
+At the mode, a is the score.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vcjax.estimators.laplace.equations import Equations, Matrices
+from vcjax.estimators.laplace.rows import Local, Rows
+from vcjax.families.base import Parameters
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.types import Count, Flag, RowValues, Scalar
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 40
+_LONGEST = 8.0  # step in any η, as a multiple of one plus the largest random part so far
+_NEAR = 0.3  # the step in η below which negative weights are used as they are
+
+
+class Mode(NamedTuple):
+    random: RowValues  # Zu
+    dual: RowValues  # a
+    local: Local  # at η₀ + Zu
+
+    @property
+    def height(self) -> Scalar:
+        """Σ ℓ − ½ uᵀG⁻¹u."""
+        return self.local.total - self.dual @ self.random / 2
+
+
+class Conditional(NamedTuple):
+    """The problem of the mode, at given values of θ, β and φ."""
+
+    rows: Rows
+    equations: Equations
+    matrices: Matrices
+    fixed: RowValues  # η₀, the offset and Xβ
+    parameters: Parameters
+
+    def at(self, random: RowValues, dual: RowValues) -> Mode:
+        return Mode(random, dual, self.rows.local(self.fixed + random, self.parameters))
+
+    def newton(self, random: RowValues, score: RowValues, weight: RowValues) -> tuple[RowValues, RowValues]:
+        """The Zu and the a that maximise the quadratic with this score and these weights at `random`."""
+        side = score + weight * random
+        target = self.equations.solve(self.matrices, weight, side[:, None]).rows[:, 0]
+        return target, side - weight * target
+
+
+class _Search(NamedTuple):
+    best: Mode
+    about: Mode  # where to expand next: `best`, or at first a guess, which has no a
+    move: Scalar  # the largest change in η that the last step proposed
+    found: Flag
+    steps: Count
+
+
+def _shortened(problem: Conditional, best: Mode, random: RowValues, dual: RowValues) -> Mode:
+    """The first point on the way back from this target that is no lower than `best`; or else `best`."""
+    xp = namespace(random)
+    size = xp.abs(best.local.total) + xp.abs(best.dual) @ xp.abs(best.random) + len(random)
+    floor = best.height - np.finfo(random.dtype).eps ** 0.6 * size  # less what rounding can hide
+
+    def halve(now: tuple[Mode, Scalar, Count]) -> tuple[Mode, Scalar, Count]:
+        _, length, count = now
+        back = 1 - length
+        trial = problem.at(random - back * (random - best.random), dual - back * (dual - best.dual))
+        return trial, length / 2, count + 1
+
+    def is_wanting(now: tuple[Mode, Scalar, Count]) -> Flag:
+        return (now[2] == 0) | (~(now[0].height >= floor) & (now[2] < _MOST_HALVINGS) & (now[1] > 0))
+
+    # From below, Newton's step for an exponential can overshoot by any amount.
+    length = xp.minimum(1, _LONGEST * (1 + xp.abs(best.random).max()) / xp.abs(random - best.random).max())
+    trial = xp.while_loop(is_wanting, halve, (best, length, xp.int32(0)))[0]
+    return xp.when(trial.height >= floor, lambda: trial, best)
+
+
+def find_mode(problem: Conditional, guess: RowValues | None) -> tuple[Mode, Flag]:
+    """The mode, and whether it was found. `guess` is at its η."""
+    xp, zero = namespace(problem.fixed), namespace(problem.fixed).zeros_like(problem.fixed)
+    tolerance = np.finfo(zero.dtype).eps ** 0.33  # of the last step. The error that is left is about its square.
+
+    def iterate(now: _Search) -> _Search:
+        # A density that is not log-concave has negative weights. Far from the mode, their sizes give a safer step.
+        about, is_near = now.about, now.move < _NEAR
+        weight = xp.where(is_near, about.local.weight, xp.abs(about.local.weight))
+        random, dual = problem.newton(about.random, about.local.score, weight)
+        move = xp.abs(random - about.random).max()
+        best = _shortened(problem, now.best, random, dual)
+        is_whole = xp.abs(best.random - random).max() <= tolerance
+        found = (move <= tolerance) & is_whole & (weight == about.local.weight).all()
+        return _Search(best, best, xp.where(is_whole, move, np.inf), found, now.steps + 1)
+
+    def is_going(now: _Search) -> Flag:
+        return ~now.found & (now.steps < _MOST_STEPS) & xp.isfinite(now.best.height)
+
+    origin = problem.at(zero, zero)
+    about = origin if guess is None else problem.at(guess - problem.fixed, zero)
+    move = xp.array(np.inf if guess is None else 0, zero.dtype)
+    last = xp.while_loop(is_going, iterate, _Search(origin, about, move, xp.array(False), xp.int32(0)))
+    return last.best, last.found

@@ -1,0 +1,149 @@
+"""The space of ψ = (θ, β, φ), the coordinates that the iteration works in, and where it starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from vcjax.covariance.arrays import Arrays
+from vcjax.covariance.assemble import fixed_basis
+from vcjax.covariance.structures import Structure
+from vcjax.errors import OptionError
+from vcjax.estimators.base import DEFAULT_METHOD
+from vcjax.estimators.likelihood.estimator import read_max_iter, read_start
+from vcjax.families import Family
+from vcjax.families.standard import Ordinal
+from vcjax.likelihood.scalars import standardise
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.types import Array, Count, Flag, RowValues, Scalar
+from vcjax.optimise.algorithms import Algorithm, Metric, Point
+from vcjax.optimise.climb import Settings
+from vcjax.optimise.problem import Problem
+from vcjax.optimise.space import Pins, Space, layout_of, pin, pinned_cone
+from vcjax.optimise.start import Coordinates, find_coordinates, make_space
+from vcjax.optimise.traced import Options
+
+OPTIONS = ("fix", "start", "max_iter")
+SCORING = Algorithm()  # with the curvature of `likelihood.measure`, which it corrects by the secant
+
+
+class Observed(Algorithm):
+    """Newton–Raphson, for a likelihood so far from quadratic that scoring crawls."""
+
+    name = "newton"
+    information = "observed"
+    secant = False
+
+    def metric(self, space: Space, point: Point) -> Metric:
+        return Metric(space.stiffened(point.own), False)
+
+
+@dataclass(frozen=True)
+class Coefficients(Structure):
+    """β and φ as the optimiser sees them: further components, which have bounds and fill no matrix."""
+
+    lower: tuple[float, ...] = ()
+    upper: tuple[float, ...] = ()
+    linear = False
+
+    def labels(self, columns: Sequence[str]) -> list[str]:
+        return [""] * len(self.lower)
+
+    def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
+        return self.lower, self.upper
+
+    def kinds(self) -> list[str]:
+        return ["parameter"] * len(self.lower)
+
+
+def _coefficients(p: int, family: Family) -> Coefficients:
+    lower, upper = family.bounds()
+    return Coefficients((), (*[-np.inf] * p, *lower), (*[np.inf] * p, *upper))
+
+
+def _appended(pins: Pins, count: int) -> Pins:
+    """With so many further components that are free."""
+    xp = namespace(pins.mask, pins.values)
+    return Pins(xp.concatenate([pins.mask, np.zeros(count, bool)]), xp.concatenate([pins.values, np.zeros(count)]))
+
+
+def _coordinates(theta: Coordinates, basis: Float[Array, "p p"], shift: Float[Array, "d p"]) -> Coordinates:
+    """Those of ψ, where β = `basis` @ γ and φ is its working value plus `shift` @ γ."""
+    xp, (d, p) = namespace(theta.forward, basis), shift.shape
+    inverse = xp.forward(basis.T, xp.eye(p, dtype=basis.dtype)).T if p else basis
+
+    def joined(own: Array, top: Array, corner: Array) -> Array:
+        rows = [xp.concatenate([top, xp.zeros((p, d))], axis=1), xp.concatenate([corner, xp.eye(d)], axis=1)]
+        return xp.block_diag(own[:-1, :-1], xp.concatenate(rows))
+
+    return Coordinates(
+        theta.bases, joined(theta.forward, basis, shift), joined(theta.backward, inverse, -shift @ inverse)
+    )
+
+
+def pose(arrays: Arrays, family: Family, offset: RowValues, pins: Pins) -> tuple[Problem, Arrays]:
+    """The problem, and the arrays in its working coordinates, in which X has orthogonal columns of mean square one.
+
+    The start is that of a normal model for the family's rough guess at η. `pins` are of θ.
+    """
+    xp, has_thresholds = namespace(arrays.y, arrays.X, offset, pins.mask), isinstance(family, Ordinal)
+    present = (arrays.weights > 0).astype(arrays.y.dtype)
+    y, count = xp.where(present > 0, arrays.y, xp.asarray(arrays.y)[present.argmax()]), present.sum()
+    rough = replace(arrays, y=present * (family.rough_predictor(y, arrays.weights) - offset), weights=present)
+    if has_thresholds:  # they stand for an intercept, so the columns are centred about one that is then left out
+        X = xp.concatenate([present[:, None], arrays.X * present[:, None]], axis=1)
+        rough = replace(rough, X=X, basis=fixed_basis(X))
+    rough = replace(rough, basis=rough.basis * xp.sqrt(count))
+    with_residual = _appended(pins, 1)
+    coordinates = find_coordinates(rough, with_residual)
+    working, standard = coordinates.apply(rough), standardise(rough)
+    # A guess that the fixed effects fit perfectly must still leave the variances a start above zero.
+    rest = xp.sqrt(standard.W[:, -1] ** 2 + 1e-8 + 1e-3 * (standard.W[:, -1] ** 2).mean())
+    rest = xp.where((present @ rest**2) / count < 1e-7, 0.1, rest)
+    normal = make_space(working, rest, with_residual, False)
+
+    own, basis, gamma = slice(int(has_thresholds), None), rough.basis, standard.removed
+    parameters = family.start(y, arrays.weights, normal.interior[-1])
+    shift = xp.zeros((len(parameters), arrays.X.shape[1]))
+    if has_thresholds:
+        shift, parameters = shift - basis[0, 1:], parameters - basis[0, 0] * gamma[0]
+    structures = (*arrays.structures[:-1], _coefficients(arrays.X.shape[1], family))
+    pins, layout = _appended(pins, structures[-1].count), layout_of(structures)
+    start = xp.concatenate([normal.interior[:-1], gamma[own], parameters])
+    scale = xp.concatenate([normal.scale[:-1], xp.ones(structures[-1].count)])
+    space = Space(structures, False, False, pins, start, scale, None if layout.is_box else pinned_cone(layout, pins))
+    problem = Problem(_coordinates(coordinates, basis[own, own], shift), space, start, xp.array(False))
+    return problem, replace(arrays, terms=working.terms, X=standard.W[:, :-1][:, own])
+
+
+def read_options(
+    structures: tuple[Structure, ...], names: Sequence[str], fix: Mapping[str, float] | None, start: Any, max_iter: Any
+) -> Options:
+    """The user's options, checked. They are of θ alone."""
+    pins = pin((*structures, Coefficients(())), names, fix)
+    return Options(pins, read_start(start, names, np.asarray(pins.mask)), read_max_iter(max_iter, SCORING))
+
+
+def settle(max_iter: Count, n_obs: Scalar) -> Settings:
+    """The last step is within 10⁻⁵ standard errors, or 10⁻² for large data. No other maximum is sought."""
+    return Settings(max_iter, n_obs, namespace(n_obs).clip(1e-19 * n_obs**3, 1e-10, 1e-4), False)
+
+
+def is_flat(space: Space, point: Point, family: Family, n_obs: Scalar, least: Scalar | float) -> Flag:
+    """Whether some direction of β and the thresholds has an average weight below `least`, as under separation."""
+    own = np.flatnonzero(space.layout.last)
+    own = own if isinstance(family, Ordinal) else own[: len(own) - len(family.parameters)]
+    xp = namespace(point.theta)
+    if not len(own):
+        return xp.array(False)
+    return ~(xp.eigh(point.average[own][:, own])[0][0] > 2 * least * n_obs)
+
+
+def check_method(method: Any, family: Family) -> None:
+    if method is not DEFAULT_METHOD and method != "ml":
+        raise OptionError(
+            f"The method {method!r} needs normal errors. The {family.name} family is fitted by maximum likelihood: "
+            "leave method out, or give 'ml'."
+        )

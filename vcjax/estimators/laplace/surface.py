@@ -1,0 +1,181 @@
+"""The approximate likelihood as the optimiser sees it on the host, and what inference asks of it afterwards."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from vcjax import costs
+from vcjax.covariance.arrays import Arrays
+from vcjax.estimators.laplace import absorbed, likelihood
+from vcjax.estimators.laplace.equations import Equations, OnEngine
+from vcjax.estimators.laplace.likelihood import Data, Found
+from vcjax.estimators.laplace.problem import pose, settle
+from vcjax.estimators.laplace.quadrature import Quadrature
+from vcjax.estimators.laplace.rows import Rows
+from vcjax.families.models import Specification
+from vcjax.linalg.tools import pad
+from vcjax.linalg.types import Array, Count, Theta, ThetaMask, ThetaMatrix
+from vcjax.optimise import climb
+from vcjax.optimise.algorithms import Point
+from vcjax.optimise.space import Pins
+from vcjax.optimise.subproblem import units
+from vcjax.optimise.surface import Objective
+from vcjax.runtime.compilation import Program
+from vcjax.runtime.threads import one_blas_thread
+
+_DIFFERENCE = 1e-4  # in standard errors: the step of the differences that give the observed information
+_FAINT = 1e-9  # the weight of a row that is only to be predicted
+
+
+_measure_on_engine = Program(likelihood.measure, lean=True, runs_long=True)
+_errors_on_engine = Program(likelihood.effect_errors, lean=True)
+
+
+class LaplaceSurface(Objective):
+    """Every ψ = (θ, β, φ) is in the working coordinates. `pins` are of θ.
+
+    `like` is a surface of the same design, whose plan is used again.
+    """
+
+    _equations: Equations
+
+    def __init__(self, model: Specification, pins: Pins, like: "LaplaceSurface | None" = None) -> None:
+        self.model, self.n_obs = model, np.float64(np.count_nonzero(model.arrays.weights))
+        self._flops = absorbed.flops(model.arrays.terms)
+        self._in_numpy = not model.arrays.terms or (model.choice.engine == "auto" and costs.solves_on_host(self._flops))
+        self.programs = "shared" if self._in_numpy else "own"
+        self._last: tuple[Theta, Found] | None = None
+        with self.running():
+            self.problem, self._working = pose(model.arrays, model.family, model.offset, pins)
+            shares = like is not None and np.array_equal(like.model.arrays.weights > 0, model.arrays.weights > 0)
+            self._equations = like._equations if like is not None and shares else self._plan(self._working)
+            self._data = self._with_data(self._equations, self._working, model.offset)
+
+    def _plan(self, arrays: Arrays) -> Equations:
+        if self._in_numpy:
+            return absorbed.Absorbed(arrays.terms, len(arrays.y))
+        return jax.device_put(OnEngine(*self.model.planned(arrays)))
+
+    def _with_data(self, equations: Equations, arrays: Arrays, offset: Array) -> Data:
+        length = len(equations.arrays.y) if isinstance(equations, OnEngine) else len(arrays.y)
+        rows = Rows.of(self.model.family, pad(arrays.y, length), pad(arrays.weights, length), self._in_numpy)
+        quadrature = Quadrature.of(arrays.terms, self.model.nodes, rows)
+        data = Data(rows, equations, pad(arrays.X, length), pad(offset, length), rows.constant(), quadrature)
+        if self._in_numpy:  # what the programs of the rows take is copied to the device just once
+            return data._replace(rows=jax.device_put(rows), quadrature=jax.device_put(quadrature))
+        return jax.device_put(data)
+
+    @property
+    def engine_name(self) -> str:
+        return self._equations.engine.name if isinstance(self._equations, OnEngine) else "elimination"
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with super().running(), one_blas_thread():
+            yield
+
+    def settings(self, max_iter: Count) -> climb.Settings:
+        return settle(max_iter, self.n_obs)
+
+    def _guess(self, psi: Theta) -> Array | None:
+        """At the mode's η: the last one, moved along its tangent, but not far."""
+        if self._last is None:
+            return None
+        last, found = self._last
+        return found.eta + np.clip(found.eta_slopes @ (psi - last), -1, 1)
+
+    def evaluate(self, theta: Theta, information: str = "average") -> tuple[Point, Found]:
+        guess = self._guess(theta)
+        if self._in_numpy:
+            point, found = likelihood.measure(self._data, theta, guess)
+        else:
+            if guess is None:  # so that one program serves the first evaluation too
+                beta = theta[self._data.n_components :][: self._data.X.shape[1]]
+                guess = pad(self.model.offset + self._working.X @ beta, len(self._data.offset))
+            point, found = jax.device_get(_measure_on_engine(self._data, theta, guess))
+        if np.isfinite(point.deviance) and np.isfinite(point.gradient).all():
+            self._last = theta, found
+            if information == "observed":
+                point = point._replace(own=self.hessian(point, self.problem.space.free))
+        return point, found
+
+    def random_effects(self, found: Found) -> tuple[Array, ...]:
+        """û without padding, and for the user's own slopes."""
+        parts = zip(found.effects, self.model.arrays.terms, self.problem.coordinates.bases, strict=True)
+        return tuple(u[: term.size] if basis is None else u[: term.size] @ basis.T for u, term, basis in parts)
+
+    @cached_property
+    def affords_every_column(self) -> bool:
+        """Whether the observed information is worth an evaluation for each fixed effect."""
+        return costs.differences_in_fixed_effects(
+            len(self._working.y), self._working.X.shape[1], min(self._flops, 1e10)
+        )
+
+    def hessian(self, point: Point, moves: ThetaMask) -> ThetaMatrix:
+        """The deviance's Hessian in the components that move, by differences of its exact gradient from `point`.
+
+        Where that is too dear, the block of β alone is `point.average`, which leaves out the determinant's part.
+        """
+        space, first, moves = self.problem.space, self._data.n_components, np.array(moves)
+        unit = units(space, point.theta, point.average)
+        if not self.affords_every_column:
+            moves[first : first + self._working.X.shape[1]] = False
+        if not space.is_inside(point.theta - _DIFFERENCE * unit * space.layout.variances * space.free):
+            # From the boundary, some steps would leave the space. They are taken from just inside it.
+            own = space.free & (np.isfinite(space.layout.lower) | ~space.layout.last)
+            reach = min(1.0, np.min(unit[own] / np.abs(space.interior - point.theta)[own], initial=1.0))
+            point = self.evaluate(point.theta + 1e-3 * reach * own * (space.interior - point.theta))[0]
+        base, hessian = self._last, np.array(point.average)  # each difference starts from the same mode
+        for i in np.flatnonzero(moves):
+            step = _DIFFERENCE * min(unit[i], max(space.scale[i], abs(point.theta[i])))
+            for _ in range(40):
+                if space.is_inside(point.theta + step * space.layout.identity[i]):
+                    break
+                step *= -0.7
+            hessian[i] = (
+                self.evaluate(point.theta + step * space.layout.identity[i])[0].gradient - point.gradient
+            ) / step
+            self._last = base
+        hessian = np.where(moves & ~moves[:, None], hessian.T, hessian)
+        return (hessian + hessian.T) / 2
+
+    def _errors(self, psi: Theta, data: Data, extra: Array) -> likelihood.Errors:
+        """With derivatives in the model's own β and φ. `extra` are weights for rows that follow the model's."""
+        rows, length = len(self._working.y), len(data.offset)
+        eta = pad(self.evaluate(psi)[1].eta[:rows], length)
+        faint = pad(np.concatenate([np.zeros(rows), extra]), length)
+        errors = jax.device_get(
+            (likelihood.effect_errors if self._in_numpy else _errors_on_engine)(data, psi, eta, faint)
+        )
+        backward = self.problem.coordinates.backward[data.n_components :, data.n_components :]
+        return errors._replace(
+            slopes=tuple(u @ backward for u in errors.slopes), row_slopes=errors.row_slopes @ backward
+        )
+
+    def error_variances(self, psi: Theta, covariance: Array) -> list[Array]:
+        """Cov(û − u) within each level, for the working columns. `covariance` is that of the estimates of (β, φ)."""
+        errors = self._errors(psi, self._data, np.zeros(0))
+        pairs = zip(errors.blocks, errors.slopes, strict=True)
+        return [own + np.einsum("lai,lbi->lab", slope @ covariance, slope) for own, slope in pairs]
+
+    def prediction_variances(self, psi: Theta, covariance: Array, X: Array, terms: Sequence[tuple[Any, Any]]) -> Array:
+        """Var(x(β̂ − β) + z(û − u)) for new rows, given by each term's levels and slopes.
+
+        They join the model as rows of next to no weight, whose variances the determinant's gradient then holds.
+        """
+        old, rows, joined = self._working, len(self._working.y) + len(X), []
+        for term, basis, (index, values) in zip(old.terms, self.problem.coordinates.bases, terms, strict=True):
+            index, values = index.astype(np.int32), values if basis is None else values @ basis
+            joined.append(replace(term, index=np.vstack([term.index, index]), values=np.vstack([term.values, values])))
+        arrays = replace(
+            old, y=pad(old.y, rows), X=pad(old.X, rows), weights=pad(old.weights, rows), terms=tuple(joined)
+        )
+        data = self._with_data(self._plan(arrays), arrays, pad(self.model.offset, rows))
+        errors, new = self._errors(psi, data, np.full(len(X), _FAINT)), slice(len(old.y), rows)
+        slopes = errors.row_slopes[new] + np.pad(X, ((0, 0), (0, len(covariance) - X.shape[1])))
+        return errors.rows[new] + np.sum(slopes @ covariance * slopes, axis=1)

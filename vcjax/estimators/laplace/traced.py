@@ -1,0 +1,112 @@
+"""A fit with a family as one JAX program, and its derivatives by the implicit function theorem."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from vcjax.estimators.laplace import likelihood
+from vcjax.estimators.laplace.equations import OnEngine
+from vcjax.estimators.laplace.likelihood import Data
+from vcjax.estimators.laplace.problem import SCORING, is_flat, pose, settle
+from vcjax.estimators.laplace.quadrature import Quadrature
+from vcjax.estimators.laplace.rows import Rows
+from vcjax.linalg.roots import implicit_root
+from vcjax.linalg.rules import Tangents, attach
+from vcjax.linalg.types import Array, Count, Flag, Scalar, Theta, ThetaMask, ThetaMatrix
+from vcjax.model import Model
+from vcjax.optimise import loop
+from vcjax.optimise.algorithms import Point
+from vcjax.optimise.face import Face
+from vcjax.optimise.problem import Problem, conclude
+from vcjax.optimise.space import Pins
+from vcjax.optimise.traced import Options
+from vcjax.status import Status
+
+_SEPARATED = 1e-7  # the average weight along a direction of β below which it has run away
+
+
+def data_of(model: Model) -> Data:
+    assert model.family is not None and model.offset is not None
+    arrays = model.arrays
+    rows = Rows.of(model.family, arrays.y, arrays.weights)
+    quadrature = Quadrature.of(arrays.terms, model.quadrature, rows)
+    return Data(rows, OnEngine(arrays, model.engine), arrays.X, model.offset, rows.constant(), quadrature)
+
+
+def loglik(psi: Theta, model: Model) -> Scalar:
+    """At ψ = (θ, β, φ)."""
+    return likelihood.loglik(data_of(model), psi)
+
+
+def posed(model: Model, pins: Pins) -> tuple[Problem, Model]:
+    """The problem, and the model in its working coordinates."""
+    assert model.family is not None and model.offset is not None
+    problem, arrays = pose(model.arrays, model.family, model.offset, pins)
+    return problem, replace(model, arrays=arrays)
+
+
+class _Optimum(NamedTuple):
+    face: Face
+    forward: ThetaMatrix
+    pinned: ThetaMask  # of θ
+    found: Flag
+
+
+Varied = tuple[Model, Theta]  # and the values of the pinned components
+
+
+def _moved(move: Array, values: Theta, optimum: _Optimum) -> Theta:
+    psi = optimum.forward @ optimum.face.chart(move)
+    return jnp.concatenate([jnp.where(optimum.pinned, values, psi[: len(values)]), psi[len(values) :]])
+
+
+def _score_on_face(move: Array, varied: Varied, optimum: _Optimum) -> Array:
+    """The equations that the estimate solves: no score along the face, and no move off it."""
+    score = jax.grad(lambda move: loglik(_moved(move, varied[1], optimum), varied[0]))(move)
+    return move - optimum.face.tangent @ move - score
+
+
+def _root(varied: Varied, optimum: _Optimum) -> Array:
+    return implicit_root(_score_on_face, jnp.zeros_like(optimum.face.theta), varied, optimum, found=optimum.found)
+
+
+def _loglik_rule(value: Scalar, varied: Varied, optimum: _Optimum, tangents: Tangents) -> Scalar:
+    """The envelope theorem: the estimates' own change enters only the higher derivatives."""
+    move = _root(varied, optimum)
+    return tangents.through(lambda varied: loglik(_moved(move, varied[1], optimum), varied[0]))
+
+
+class Fit(NamedTuple):
+    psi: Theta
+    status: Count
+    loglik: Scalar
+    iterations: Count
+
+
+def maximise(model: Model, options: Options, moves: bool = True) -> Fit:
+    """The whole fit. Unless `moves` is set, only the log-likelihood has derivatives, which takes far less tracing."""
+    assert model.family is not None
+    varied, options = (model, options.pins.values), lax.stop_gradient(options)
+    problem, working = posed(lax.stop_gradient(model), options.pins)
+    data, count, start = data_of(working), len(model.names), options.start
+    if start is not None:
+        start = jnp.concatenate([start, (problem.coordinates.forward @ problem.start)[count:]])
+
+    def evaluate(psi: Theta) -> tuple[Point, None]:
+        return likelihood.measure(data, psi, None)[0], None
+
+    settings = settle(options.max_iter, working.arrays.n_obs)
+    state = loop.maximise(SCORING, problem.space, settings, problem.begin(start, SCORING, False), evaluate)[0].state
+    out = conclude(problem, state)
+    least = jnp.maximum(_SEPARATED, 10 * settings.tolerance / settings.n_obs)
+    ran_away = (state.iteration >= 0) & is_flat(problem.space, state.point, model.family, settings.n_obs, least)
+    status = jnp.where(ran_away, jnp.int32(Status.SEPARATED), out.status)
+    optimum = _Optimum(out.face, problem.coordinates.forward, options.pins.mask, status == Status.CONVERGED)
+    psi = out.theta
+    if moves:
+        moved = _moved(_root(varied, optimum), varied[1], optimum)
+        psi += moved - lax.stop_gradient(moved)
+    return Fit(psi, status, attach(_loglik_rule, -out.deviance / 2, varied, optimum), out.iterations)

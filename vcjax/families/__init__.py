@@ -1,0 +1,13 @@
+"""Distributions for responses that are not normal.
+
+base      what a family is, and how one is found by name
+links     the functions from the linear predictor to the mean
+standard  the built-in families
+reading   a formula's response as a family takes it
+models    a model with a family, and the engine that suits it
+"""
+
+from vcjax.families import standard  # noqa: F401 - it adds the families
+from vcjax.families.base import Family, find_family
+
+__all__ = ["Family", "find_family"]

@@ -1,0 +1,138 @@
+"""A family is the log-density of one response, given its linear predictor. Autodiff supplies the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from vcjax.errors import DataError, ModelError, OptionError
+from vcjax.families.links import LINKS
+from vcjax.linalg.namespace import namespace
+from vcjax.linalg.types import Array, RowValues, Scalar
+
+FAMILIES: dict[str, type["Family"]] = {}
+NORMAL = ("gaussian", "normal")
+
+Parameters = Float[Array, " parameters"]
+
+
+@dataclass(frozen=True)
+class Family:
+    """Base of the families. `class Mine(Family, name="mine")` makes `family="mine"` usable.
+
+    A subclass gives `log_density`, and names its `links` and any `parameters`. That is enough to fit, test and predict.
+    `sample` adds simulation and the bootstrap, and `distribution` adds quantile residuals.
+
+    Args:
+        link: One of the class's `links`. vcjax fills it in.
+
+    Attributes:
+        links: Those of "identity", "log", "logit", "probit" and "cloglog" that it takes. The first is the default.
+        parameters: The names of its own parameters φ, such as a dispersion. They start at zero and are unbounded.
+        log_concave: Whether the log-density is concave in η for every y, which lets the dense engine fit it.
+
+    Examples:
+        Waiting times with an exponential distribution, whose mean is exp(η):
+
+        >>> import jax.numpy as jnp
+        >>> import vcjax
+        >>> class Exponential(vcjax.Family, name="exponential"):
+        ...     links = ("log",)
+        ...     def log_density(self, y, eta, parameters):
+        ...         return -eta - y * jnp.exp(-eta)
+        >>> fit = vcjax.fit("Reaction ~ 1", vcjax.sample_data("sleepstudy"), family="exponential")
+        >>> round(float(fit.fitted.iloc[0]), 1)
+        298.5
+    """
+
+    link: str
+    name: ClassVar[str] = ""
+    links: ClassVar[tuple[str, ...]] = ("identity",)
+    parameters: ClassVar[tuple[str, ...]] = ()
+    log_concave: ClassVar[bool] = False
+    support: ClassVar[str] = "a number that the family allows"  # what `allows` asks for, in an error
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            if name in NORMAL or (name in FAMILIES and FAMILIES[name].__module__.startswith(__package__)):
+                raise OptionError(f"The family name {name!r} is built in. Choose another.")
+            cls.name, FAMILIES[name] = name, cls
+
+    def log_density(self, y: RowValues, eta: RowValues, parameters: Parameters) -> RowValues:
+        """log p(y | η, φ) for each row, in JAX. A row's weight multiplies it."""
+        raise NotImplementedError
+
+    def log_constant(self, y: RowValues, weights: RowValues) -> RowValues | float:
+        """Any part of a row's weighted log-density that `log_density` leaves out, being free of η and φ."""
+        return 0.0
+
+    def allows(self, y: np.ndarray) -> Bool[np.ndarray, " rows"]:
+        """Which responses are possible."""
+        return np.ones(len(y), bool)
+
+    def check(self, y: np.ndarray) -> None:
+        """Raise a `DataError` unless the family `allows` all of these."""
+        if (bad := ~self.allows(y)).any():
+            raise DataError(f"y has the value {y[bad][0]:g}. For the {self.name} family it must be {self.support}.")
+
+    def mean(self, eta: RowValues) -> RowValues:
+        """E(y | η), the inverse of the link."""
+        return LINKS[self.link].inverse(eta)
+
+    def rough_predictor(self, y: RowValues, weights: RowValues) -> RowValues:
+        """A finite guess at η from each response alone, for the start: the link of y drawn towards its mean."""
+        return LINKS[self.link].forward(0.9 * y + 0.1 * (weights @ y) / weights.sum())
+
+    def start(self, y: RowValues, weights: RowValues, variance: Scalar) -> Parameters:
+        """A φ strictly within `bounds`. `variance` is roughly that of the noise on the link's scale."""
+        return namespace(y).zeros(len(self.parameters), y.dtype)
+
+    def bounds(self) -> tuple[Sequence[float], Sequence[float]]:
+        """The lower and upper limits of φ."""
+        return [-np.inf] * len(self.parameters), [np.inf] * len(self.parameters)
+
+    def reported(self, parameters: np.ndarray) -> dict[str, tuple[float, float]]:
+        """For each of φ in turn: its name in reports, its value there, and that value's derivative in it."""
+        return {name: (float(value), 1.0) for name, value in zip(self.parameters, parameters, strict=True)}
+
+    def open_side(self, y: np.ndarray) -> np.ndarray:
+        """For each row, −1 or 1 if its density rises for ever as η goes that way, and else 0. It reveals separation."""
+        return np.zeros(len(y))
+
+    def sample(self, key: jax.Array, eta: RowValues, parameters: Parameters, weights: RowValues) -> RowValues:
+        """A draw of y for each row, in JAX."""
+        raise ModelError(f"The {self.name} family cannot be simulated, as it does not define sample().")
+
+    def distribution(
+        self, y: np.ndarray, eta: np.ndarray, parameters: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """P(Y < y) and P(Y ≤ y) for each row, in NumPy."""
+        raise ModelError(f"The {self.name} family has no quantile residuals, as it does not define distribution().")
+
+    def latent_variance(self, mean: float, parameters: np.ndarray) -> float:
+        """What stands for the residual variance on the link's scale, where the responses have this mean."""
+        raise ModelError(f"The {self.name} family has no latent scale, as it does not define latent_variance().")
+
+
+def find_family(family: Any, link: str | None) -> Family | None:
+    """The family of this name with this link, or its default one. It is None for normal responses."""
+    if family is None or (isinstance(family, str) and family in NORMAL):
+        if link not in (None, "identity"):
+            raise OptionError(f"link={link!r} needs a family. Normal responses take the identity link only.")
+        return None
+    if isinstance(family, type) and issubclass(family, Family):
+        family = next((name for name, known in FAMILIES.items() if known is family), family)
+    if not isinstance(family, str) or family not in FAMILIES:
+        names = [NORMAL[0], *FAMILIES]
+        near = get_close_matches(str(family).lower(), names, 1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise OptionError(f"Unknown family {family!r}.{hint} Choose from: {', '.join(names)}.")
+    kind = FAMILIES[family]
+    link = kind.links[0] if link is None else link
+    if link not in kind.links or link not in LINKS:
+        raise OptionError(f"The {family} family has no link {link!r}. Choose from: {', '.join(kind.links)}.")
+    return kind(link)

@@ -1,0 +1,178 @@
+"""A model with a family, from the user's choices and a table or arrays: its checks, and the engine that suits it."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vcjax.covariance import assemble
+from vcjax.covariance.arrays import Arrays, Term
+from vcjax.covariance.assemble import Assembled, fixed_basis
+from vcjax.covariance.structures import STRUCTURES
+from vcjax.design.build import build_design
+from vcjax.design.types import Design
+from vcjax.engines import planner
+from vcjax.engines.base import Engine
+from vcjax.engines.settings import Settings
+from vcjax.errors import DataError, FormulaError, ModelError, OptionError, TooLargeError
+from vcjax.families.base import Family, find_family
+from vcjax.families.reading import Reader
+from vcjax.families.standard import Ordinal
+from vcjax.linalg.tools import is_traced
+from vcjax.runtime import memory
+
+_MOST_NODES = 100
+_MOST_EFFECTS = 3  # of a level under quadrature, as the rule has a point for each combination of their nodes
+
+
+class Choice(NamedTuple):
+    """What the user asked for."""
+
+    family: Family
+    nodes: int
+    engine: str
+    categories: tuple[str, ...] = ()  # the response's labels, once it has been read
+
+    @classmethod
+    def of(cls, family: Any, link: str | None, quadrature: Any, engine: str, settings: Settings) -> "Choice":
+        """Checked. The weights change at each step, and the determinant must be exact, which rules two engines out."""
+        found = find_family(family, link)
+        if found is None:
+            raise OptionError("quadrature needs a family. For normal responses the likelihood is exact.")
+        if not isinstance(quadrature, numbers.Integral) or not 1 <= int(quadrature) <= _MOST_NODES:
+            raise OptionError(f"quadrature must be a whole number from 1 to {_MOST_NODES}, not {quadrature!r}.")
+        allowed = ["auto", "elimination", *["dense"] * found.log_concave]  # the last needs positive weights
+        if engine not in allowed:
+            raise OptionError(f"The {found.name} family has no engine {engine!r}. Choose from: {', '.join(allowed)}.")
+        if settings.devices or settings.probes:
+            raise OptionError("devices and probes are for the iterative engine, which fits normal responses only.")
+        return cls(found, int(quadrature), engine)
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> "Choice":
+        """The inverse of `options`."""
+        plain = cls.of(options["family"], options["link"], options["quadrature"], options["engine"], Settings())
+        return plain.with_categories(options["categories"])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """As a fit keeps them, and saves them."""
+        names = {"family": self.family.name, "link": self.family.link}
+        return names | {"quadrature": self.nodes, "engine": self.engine, "categories": list(self.categories)}
+
+    def with_categories(self, categories: Sequence[str]) -> "Choice":
+        family = Ordinal(self.family.link, len(categories)) if isinstance(self.family, Ordinal) else self.family
+        return self._replace(family=family, categories=tuple(categories))
+
+
+class Specification(NamedTuple):
+    """The model before any plan. X has no intercept if the family has thresholds.
+
+    The arrays keep a normal model's residual, which only the start uses.
+    """
+
+    arrays: Arrays
+    names: tuple[str, ...]  # of the components
+    term_names: tuple[str, ...]
+    offset: np.ndarray
+    choice: Choice
+
+    @property
+    def family(self) -> Family:
+        return self.choice.family
+
+    @property
+    def nodes(self) -> int:
+        return self.choice.nodes
+
+    def planned(self, arrays: Arrays) -> tuple[Arrays, Engine]:
+        """As `planner.plan`, for its own arrays or for others like them."""
+        if (engine := self.choice.engine) == "auto":
+            engine = "dense" if self.family.log_concave and planner.choose(arrays) != "elimination" else "elimination"
+        try:
+            return planner.plan(arrays, engine, self.term_names, False, Settings())
+        except TooLargeError as error:
+            reason = str(error).split(" engine='iterative'")[0].split(" The iterative engine")[0]
+            raise TooLargeError(f"{reason} The iterative engine fits normal responses only.") from None
+
+
+def _check_quadrature(terms: tuple[Term, ...], nodes: int) -> None:
+    """Quadrature needs the integral to split into a small one for each level."""
+    remedy = "Leave quadrature at 1, for Laplace's approximation."
+    if any(term.kernel is not None or term.precision is not None for term in terms):
+        raise ModelError(f"Quadrature needs independent levels, and a pedigree or kernel relates them. {remedy}")
+    others = [term.index for term in terms[1:]]
+    shared = not others or (not is_traced(others) and all(np.array_equal(index, terms[0].index) for index in others))
+    if not shared or terms[0].index.shape[1] != 1:
+        raise ModelError(f"Quadrature needs all the random terms to have one grouping factor. {remedy}")
+    if (k := sum(term.structure.size for term in terms)) > _MOST_EFFECTS:
+        raise ModelError(f"Quadrature takes up to {_MOST_EFFECTS} effects for each level, and there are {k}. {remedy}")
+    memory.require(64.0 * len(terms[0].index) * nodes**k, f"Quadrature with {nodes**k:,} points", "Use fewer nodes.")
+
+
+def _without_intercept(arrays: Arrays, family: Family, fixed_names: Sequence[str] = ()) -> Arrays:
+    """If the family has thresholds, which stand for the intercept, X without a first column of that name."""
+    if not isinstance(family, Ordinal):
+        return arrays
+    X = arrays.X[:, 1:] if tuple(fixed_names[:1]) == ("(Intercept)",) else arrays.X
+    try:
+        if not is_traced(X):
+            fixed_basis(np.column_stack([np.ones(len(X)), X]))
+    except DataError:
+        raise ModelError(
+            "The thresholds of the ordinal family stand for an intercept, so the other fixed effects must not add up "
+            "to one. In a formula, leave out the 0 or the - 1; in X, leave out the column of ones."
+        ) from None
+    return replace(arrays, X=X, basis=arrays.basis[: X.shape[1], : X.shape[1]])
+
+
+def _specified(
+    choice: Choice, assembled: Assembled, offset: np.ndarray | None, columns: Sequence[str]
+) -> Specification:
+    arrays, names, term_names = assembled
+    if choice.nodes > 1 and arrays.terms:
+        _check_quadrature(arrays.terms, choice.nodes)
+    offset = np.zeros(len(arrays.y)) if offset is None else offset
+    return Specification(_without_intercept(arrays, choice.family, columns), names[:-1], term_names, offset, choice)
+
+
+def from_design(choice: Choice, design: Design) -> Specification:
+    """For a design that a `Reader` finished."""
+    return _specified(choice, assemble.from_design(design), design.offset, design.fixed_names)
+
+
+def from_formula(
+    choice: Choice, formula: str | Sequence[str], data: Any, weights: Any, relationship: Any, residual: str | None
+) -> tuple[Design, Specification]:
+    require_no_residual(choice, residual)
+    reader = Reader(choice.family)
+    design = build_design(
+        formula, data, weights=weights, relationship=relationship, structures=tuple(STRUCTURES), reader=reader
+    )
+    if not design.responses and isinstance(choice.family, Ordinal):
+        raise FormulaError("The formula has no response, and the ordinal family takes its categories from one.")
+    design = reader.finish(design)
+    return design, from_design(choice.with_categories(reader.categories), design)
+
+
+def from_arrays(choice: Choice, assembled: Assembled) -> Specification:
+    y, weights = assembled.arrays.y, assembled.arrays.weights
+    if isinstance(choice.family, Ordinal):
+        if is_traced(y):
+            raise DataError("An ordinal y sets the number of categories, so pass a traced one to with_response.")
+        if not np.array_equal(found := np.unique(y), np.arange(len(found))) or len(found) < 2:
+            raise DataError("An ordinal y must count two or more categories from 0, and leave none out.")
+        choice = choice.with_categories([str(j) for j in range(len(found))])
+    if not is_traced(y, weights):
+        choice.family.check(np.asarray(y)[weights > 0])
+    return _specified(choice, assembled, None, ())
+
+
+def require_no_residual(choice: Choice, residual: str | None) -> None:
+    if residual is not None:
+        raise OptionError(
+            f"The {choice.family.name} family has no residual to give a structure. Put it in a random term, as in "
+            "ar1(time | id)."
+        )
