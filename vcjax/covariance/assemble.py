@@ -23,7 +23,7 @@ from vcjax.linalg.types import Array, RowValues, Square
 
 # Genetics, and scipy.sparse with it, is imported only for a term that has a relationship.
 if TYPE_CHECKING:
-    from vcjax.design.types import Design, RandomDesign
+    from vcjax.design.types import Design, RandomDesign, ResidualDesign
     from vcjax.genetics.types import Relationship
 
 
@@ -175,6 +175,17 @@ def _design_term(design: "RandomDesign") -> Term:
     )
 
 
+def _design_residual(design: "ResidualDesign", structure: structures.Structure) -> Residual:
+    if design.block is None or isinstance(structure, structures.Diagonal):
+        return Residual(structure, design.column)
+    if design.axes:
+        from vcjax.covariance.lattice import on_lattice
+
+        if (lattice := on_lattice(structure, design.column, design.block)) is not None:
+            return lattice
+    return Residual(structure, design.column, group_blocks(np.asarray(design.block), structure.count))
+
+
 def from_design(design: "Design") -> Assembled:
     terms, structure = tuple(map(_design_term, design.terms)), of_residual(design.residual)
     names = [
@@ -186,9 +197,7 @@ def from_design(design: "Design") -> Assembled:
     if design.residual is None or structure.size == 1:
         names.append("Residual")
     else:
-        independent = design.residual.block is None or isinstance(structure, structures.Diagonal)
-        blocks = () if independent else group_blocks(np.asarray(design.residual.block), structure.count)
-        residual = Residual(structure, design.residual.column, blocks)
+        residual = _design_residual(design.residual, structure)
         own = _component_names("Residual", structure, design.residual.columns)
         names += [
             "Residual" if name == "Residual[var]" and "var" not in design.residual.columns else name for name in own

@@ -76,6 +76,10 @@ class Residual:
             values.append(matrices * scale[:, :, None] * scale[:, None, :] + absent)
         return BlockDiagonal(self.blocks, tuple(values))
 
+    def times(self, entries: tuple[_Entries, ...], weights: RowValues, x: RowColumns) -> RowColumns:
+        """Rx."""
+        return self.matrix(entries, weights).times(x)
+
     def inverse(self, entries: tuple[_Entries | float, ...], weights: RowValues) -> tuple[BlockDiagonal, Scalar]:
         """R⁻¹, with zeros for the absent rows, and log|R|."""
         matrix = self.matrix(entries, weights)

@@ -4,14 +4,15 @@
 - `times`, its product with some columns, which takes one solve.
 """
 
-from functools import singledispatch
+from collections.abc import Callable
+from functools import partial, singledispatch
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from vcjax.covariance.arrays import Covariances
+from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.engines import bordered, system
 from vcjax.engines.base import Engine
 from vcjax.engines.crossproducts import Link
@@ -64,14 +65,18 @@ def _(engine: Elimination, data: Any, cov: Covariances, factor: Any, sides: Side
 
 @times.register
 def _(engine: Dense, data: Any, cov: Covariances, factor: Any, sides: Sides) -> Sides:
-    """C = G − GZᵀV⁻¹ZG."""
-    terms = list(zip(data.arrays.terms, cov.terms, strict=True))
+    return by_solves_with_V(data.arrays, cov, partial(lapack.cho_solve, factor.lower), sides)
+
+
+def by_solves_with_V(arrays: Arrays, cov: Covariances, solve: Callable[[Array], Array], sides: Sides) -> Sides:
+    """`times`, as C = G − GZᵀV⁻¹ZG, for an engine that has V⁻¹."""
+    terms = list(zip(arrays.terms, cov.terms, strict=True))
     prior = [
         product(G, b if term.kernel is None else jnp.tensordot(term.kernel, b, 1))
         for (term, G), b in zip(terms, sides, strict=True)
     ]
     in_rows: Any = sum(term.spread(b) for (term, _), b in zip(terms, prior, strict=True))
-    solved = lapack.cho_solve(factor.lower, in_rows)
+    solved = solve(in_rows)
     return tuple(b - term.effects(G, solved) for (term, G), b in zip(terms, prior, strict=True))
 
 

@@ -1,7 +1,7 @@
 """The dense engine: one Cholesky factor of V itself. For several kernels, or any list of matrices.
 
 With V = LLᵀ, log|V| = 2 Σ log Lᵢᵢ, and V⁻¹W takes two triangular solves. The derivatives of forms in V⁻¹ need only
-products with V's tangent, and `_times` gives those term by term without forming a matrix.
+products with V's tangent, and `covariance_times` gives those term by term without forming a matrix.
 """
 
 from typing import NamedTuple
@@ -36,16 +36,18 @@ class _Factor(NamedTuple):
     solved: RowColumns  # V⁻¹W
 
 
-def _times(parameters: tuple[Arrays, Float[Array, "rows p"], Covariances, Scalar | float], x: RowColumns) -> RowColumns:
+def covariance_times(
+    parameters: tuple[Arrays, Float[Array, "rows p"], Covariances, Scalar | float], x: RowColumns
+) -> RowColumns:
     """(V + shift · XXᵀ)x."""
     arrays, X, cov, shift = parameters
     out = shift * (X @ (X.T @ x))
     for term, G in zip(arrays.terms, cov.terms, strict=True):
         out += term.spread(term.effects(G, x))
-    return out if arrays.residual is None else out + arrays.residual.matrix(cov.residual, arrays.weights).times(x)
+    return out if arrays.residual is None else out + arrays.residual.times(cov.residual, arrays.weights, x)
 
 
-_OPERATOR = implicit.Operator(_times, lapack.cho_solve)
+_OPERATOR = implicit.Operator(covariance_times, lapack.cho_solve)
 
 
 def _parts(term: Term) -> list[tuple[int, int]]:
@@ -142,7 +144,7 @@ class Dense(Engine[_Data, _Factor]):
         inverse = dense.invert(X.T @ weighted)[0]
 
         def times(cov: Covariances, x: RowColumns) -> RowColumns:
-            return _times((arrays, X[:, :0], cov, 0.0), x)
+            return covariance_times((arrays, X[:, :0], cov, 0.0), x)
 
         def project(weighted_x: RowColumns) -> RowColumns:
             return weighted_x - weighted @ (inverse @ (X.T @ weighted_x))

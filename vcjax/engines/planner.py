@@ -21,6 +21,7 @@ from vcjax.linalg.types import Array
 from vcjax.runtime import memory
 
 ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
+_DENSE_FIELDS = 8_000  # the most plots, or animals of a pedigree, that are held as one matrix for the sake of a field
 
 
 def _with_dense_markers(term: Term) -> Term:
@@ -33,13 +34,23 @@ def _with_dense_relationship(term: Term) -> Term:
     return replace(term, kernel=dense_relationship(term), precision=None)
 
 
+def _by_fields(arrays: Arrays) -> Engine | None:
+    """The dense engine that factors one field at a time, where that applies."""
+    if not arrays.has_fields:
+        return None
+    from vcjax.engines import fields
+
+    return fields.plan(arrays)
+
+
 def choose(arrays: Arrays) -> str:
     n, border = len(arrays.y), arrays.n_kernel_effects
     if arrays.residual is None or is_traced([term.index for term in arrays.terms]):
         return "dense"
-    largest_block = max((rows.shape[1] for rows in arrays.residual.blocks), default=1)
-    if arrays.residual.structure.suits_dense_engine(n, largest_block):
-        return "dense"
+    if arrays.has_fields and all(term.size <= _DENSE_FIELDS for term in arrays.terms if term.precision is not None):
+        largest_block = max(rows.shape[1] for rows in arrays.residual.blocks)
+        if n <= max(_DENSE_FIELDS, 3 * largest_block) or _by_fields(arrays) is not None:
+            return "dense"
     if not border:
         return "elimination"
     from vcjax.engines import spectral
@@ -64,14 +75,16 @@ def add_matrices(arrays: Arrays, matrices: Sequence[Float[Array, "rows rows"]]) 
 
 def _plan_dense(arrays: Arrays) -> tuple[Arrays, Engine]:
     related = [term for term in arrays.terms if term.kernel is not None or term.precision is not None]
+    by_fields = _by_fields(arrays)
+    held = (6 + len(related)) * len(arrays.y) ** 2 if by_fields is None else 10 * by_fields.factor_size(arrays)
     memory.require(
-        8.0 * ((6 + len(related)) * len(arrays.y) ** 2 + sum(2 * term.size**2 for term in related)),
+        8.0 * (held + sum(2 * term.size**2 for term in related)),
         f"The dense engine, on {len(arrays.y):,} rows,",
         "Grouping factors, pedigrees and sparse inverses need far less with engine='elimination'.",
         device=True,
     )
     arrays = replace(arrays, terms=tuple(map(_with_dense_relationship, arrays.terms)))
-    return arrays, dense.plan(arrays)
+    return arrays, by_fields or dense.plan(arrays)
 
 
 def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Engine]:

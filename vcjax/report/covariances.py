@@ -61,7 +61,7 @@ def _loadings(fit: Fitted, i: int) -> pd.DataFrame:
     structure, span = list(spans(fit.structures))[i]
     assert isinstance(structure, FactorAnalytic)
     # With Λ = U S Vᵀ, the columns of U S are its principal axes, in falling order of the variance that they explain.
-    vectors, sizes, _ = np.linalg.svd(structure.loadings(fit.theta[span]), full_matrices=False)
+    vectors, sizes, _ = np.linalg.svd(structure.loadings_of(fit.theta[span]), full_matrices=False)
     rotated = vectors * sizes * np.where(vectors.sum(axis=0) < 0, -1, 1)
     common = np.sum(rotated**2, axis=1)
     specific = fit.theta[span][-structure.size :] if structure.specific else np.zeros(structure.size)

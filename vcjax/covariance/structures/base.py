@@ -129,8 +129,12 @@ class Structure:
         """Internal: `start` for a random term. `correlations()` estimates those between its effects from the data."""
         return start_of(self, variances)
 
-    def suits_dense_engine(self, rows: int, largest_block: int) -> bool:
-        """Internal: whether a model with this residual structure is best fitted by factorising V itself."""
+    def loadings_of(self, theta: Theta) -> Float[Array, "k d"] | None:
+        """Internal: Λ, if the matrix is ΛΛᵀ plus a diagonal."""
+        return None
+
+    def is_field(self, largest_block: int) -> bool:
+        """Internal: whether a residual with this structure is best factored with the terms, and not inverted alone."""
         return False
 
 

@@ -62,9 +62,9 @@ class Distance(Structure):
     def parameter_grid(self, points: int) -> Float[np.ndarray, "points 1"]:
         return np.geomspace(self.spacing / 2, self.width, points)[:, None]
 
-    def suits_dense_engine(self, rows: int, largest_block: int) -> bool:
+    def is_field(self, largest_block: int) -> bool:
         # A smooth correlation matrix is singular to rounding, so R has no inverse though R plus a nugget has.
-        return rows <= (8_000 if self.smoothness > 0.5 else 1_000) or rows <= 3 * largest_block
+        return self.smoothness > 0.5 or largest_block > 32
 
 
 def by_distance(points: Float[np.ndarray, "k axes"], column: np.ndarray, block: np.ndarray, nu: float) -> Distance:

@@ -42,14 +42,14 @@ class FactorAnalytic(Structure):
     def kinds(self) -> list[str]:
         return ["loading"] * self._n_loadings + ["variance"] * (self.size * self.specific)
 
-    def loadings(self, theta: Theta) -> Loadings:
+    def loadings_of(self, theta: Theta) -> Loadings:
         """Λ, with zeros above its diagonal."""
         component = np.zeros((self.size, self.factors), np.int32)
         component[self._cells()] = np.arange(self._n_loadings)
         return namespace(theta).tril(theta[component])
 
     def matrix(self, theta: Theta) -> Matrix:
-        loadings = self.loadings(theta)
+        loadings = self.loadings_of(theta)
         common = loadings @ loadings.T
         return common + namespace(theta).diag(theta[self._n_loadings :]) if self.specific else common
 

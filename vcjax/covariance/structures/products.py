@@ -91,8 +91,8 @@ class Separable(Structure):
         grids = [grid_of(self.first, 2 * points), *(other.grid(2 * points) for other in self.others)]
         return np.concatenate([rng.permutation(grid) for grid in grids], axis=1)
 
-    def suits_dense_engine(self, rows: int, largest_block: int) -> bool:
-        return largest_block > 32 and (rows <= 1_000 or rows <= 3 * largest_block)
+    def is_field(self, largest_block: int) -> bool:
+        return largest_block > 32
 
 
 def separable(
@@ -178,8 +178,8 @@ class ByLevel(Structure):
     def parameter_grid(self, points: int) -> Float[np.ndarray, "points parameters"]:
         return np.tile(grid_of(self.inner, points), self.levels)
 
-    def suits_dense_engine(self, rows: int, largest_block: int) -> bool:
-        return self.inner.suits_dense_engine(rows, largest_block)
+    def is_field(self, largest_block: int) -> bool:
+        return self.inner.is_field(largest_block)
 
 
 def by_level(

@@ -1,0 +1,98 @@
+"""The engine for several fields, and the lattice's products, against V itself."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from breeding import error_covariance, reml
+from numpy.testing import assert_allclose
+
+import vcjax
+from vcjax.covariance.lattice import Lattice
+from vcjax.engines import conditional, fields
+from vcjax.likelihood import derivatives, effects, scalars
+
+# The loadings and specific variances of line; block; checks; and each site's variance and two correlations.
+THETA = np.array([1, 0.7, -0.5, 0.3, 0, 0.6, 0.4, 0.2, 1, 0.5, -0.3, 2, 0, 0.6, 1.5, 0.2, 0.4])
+
+
+@cache
+def trial():
+    """Three fields of different shapes and origins, with gaps, weights, and related lines."""
+    rng = np.random.default_rng(0)
+    shapes = [(range(1, 7), range(7)), ([11, 12, 14, 15], range(9)), (range(3), range(5))]
+    cells = [(site, row, col) for site, (rows, cols) in enumerate(shapes) for row in rows for col in cols]
+    plots = pd.DataFrame(cells, columns=["site", "row", "col"]).sample(frac=0.95, random_state=0)
+    n, markers = len(plots), rng.normal(size=(10, 8))
+    plots = plots.assign(y=rng.normal(size=n), w=rng.uniform(0.5, 2, n), line=np.arange(n) % 10 + 1)
+    kernel = pd.DataFrame(markers @ markers.T / 8, index=range(1, 11), columns=range(1, 11))
+    return plots.assign(block=plots.site * 2 + plots.col % 2, sower=rng.integers(4, size=n)), kernel
+
+
+@pytest.fixture(scope="module")
+def model():
+    formula, residual = "y ~ 1 + fa(site | line, d = 1) + (1 | block) + (1 | sower)", "by(site, ar1(row) * ar1(col))"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fields, "_LEAST_ROWS", 0)
+        return vcjax.Model.from_formula(
+            formula, trial()[0], residual=residual, weights="w", relationship={"line": trial()[1]}
+        )
+
+
+def dense(theta):
+    """Z and G of the lines, and V."""
+    plots, kernel = trial()
+    site, row, col, line, block, sower, w = plots[["site", "row", "col", "line", "block", "sower", "w"]].to_numpy().T
+    Z = np.eye(30)[(3 * (line - 1) + site).astype(int)]
+    G = np.kron(kernel, np.outer(theta[:3], theta[:3]) + np.diag(theta[3:6]))
+    variance, by_row, by_col = theta[8:].reshape(3, 3)[site.astype(int)].T[:, :, None]
+    R = (site == site[:, None]) * variance * by_row ** abs(row - row[:, None]) * by_col ** abs(col - col[:, None])
+    others = theta[6] * (block == block[:, None]) + theta[7] * (sower == sower[:, None])
+    return Z, G, Z @ G @ Z.T + others + R / np.sqrt(np.outer(w, w))
+
+
+def differences(function, step):
+    return np.array([function(THETA + h) - function(THETA - h) for h in step * np.eye(len(THETA))]) / (2 * step)
+
+
+def test_the_plan(model):
+    assert isinstance(model.arrays.residual, Lattice)
+    assert model.engine.roles == ("both", "within", "across")
+
+
+def test_the_likelihood_its_gradient_and_the_average_information(model):
+    found = jax.jit(lambda own: derivatives.evaluate(jnp.array(THETA), scalars.prepare(own.arrays, own.engine), True))(
+        model
+    )
+    assert -found.deviance / 2 == pytest.approx(reml(model.y, model.X, dense(THETA)[2]), abs=1e-9)
+    gradient = differences(lambda theta: reml(model.y, model.X, dense(theta)[2]), 1e-6)
+    assert_allclose(-(found.f_gradient + found.q_gradient) / 2, gradient, atol=1e-6)
+    inverse = np.linalg.inv(dense(THETA)[2])
+    P = inverse - np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    working = differences(lambda theta: dense(theta)[2], 1e-6) @ P @ model.y
+    assert_allclose(found.average, working @ P @ working.T, atol=1e-6)
+
+
+def test_a_second_derivative_of_the_likelihood(model):
+    u = np.random.default_rng(1).normal(size=len(THETA))
+    found = jax.jit(lambda own: jax.jvp(jax.grad(lambda theta: vcjax.loglik(theta, own)), (THETA,), (u,))[1])(model)
+    low, middle, high = (reml(model.y, model.X, dense(THETA + h * u)[2]) for h in (-1e-4, 0, 1e-4))
+    assert found @ u == pytest.approx((low - 2 * middle + high) / 1e-8, rel=1e-4)
+
+
+def test_error_variances(model):
+    @jax.jit
+    def errors(own):
+        prepared, cov = scalars.prepare(own.arrays, own.engine), own.arrays.covariances(jnp.array(THETA))
+        sides = tuple(
+            jnp.full((term.size, term.structure.size, 1), 1.0 * (t == 0)) for t, term in enumerate(own.arrays.terms)
+        )
+        total = conditional.times(own.engine, prepared.data, cov, scalars.factorise(prepared, cov, True), sides)
+        return effects.error_variances(jnp.array(THETA), prepared)[0], total[0]
+
+    (Z, G, V), (blocks, totals) = dense(THETA), errors(model)
+    assert_allclose(blocks, np.einsum("lalb->lab", error_covariance(model.X, Z, G, V).reshape(10, 3, 10, 3)), atol=1e-9)
+    assert_allclose(totals.ravel(), (G - G @ Z.T @ np.linalg.solve(V, Z @ G)).sum(axis=1), atol=1e-9)

@@ -1,0 +1,97 @@
+"""Residuals on regular grids, whose covariance depends on the displacement between two plots alone.
+
+R is then linear in a table with one entry for each displacement, and a product with R is a convolution. So the
+derivatives of R take as much room as the field does, and not its square.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from vcjax.covariance.residual import BlockDiagonal, Residual, group_blocks
+from vcjax.covariance.structures import Autoregressive, Structure
+from vcjax.covariance.structures.products import ByLevel, Separable
+from vcjax.linalg.tools import pad, pytree, static, sum_at, take_or_zero
+from vcjax.linalg.types import Array, RowColumns, RowValues, Theta
+
+_Table = Float[Array, "fields ..."]  # the covariance at each displacement, in each field
+_LEAST_PLOTS = 33  # in the largest field. Smaller blocks are cheap as they are.
+_MOST_CELLS = 10  # of the grids, for each plot
+
+
+@pytree
+class Lattice(Residual):
+    """For a product of `ar1` structures. Each block is a field, and all lie on grids of one `shape`."""
+
+    shape: tuple[int, ...] = static(default=())
+    level: Int[Array, " fields"] | None = None  # of by(), or zero
+    cell: Int[Array, " rows"] | None = None  # the flat position in (fields, *shape)
+
+    def entries(self, theta: Theta) -> tuple[_Table]:
+        structure = self.structure.inner if isinstance(self.structure, ByLevel) else self.structure
+        assert isinstance(structure, Separable)
+        thetas, table = jnp.asarray(theta).reshape(-1, structure.count)[self.level], jnp.ones((), theta.dtype)
+        for axis, ((factor, own, _), length) in enumerate(zip(structure.factors(thetas), self.shape, strict=True)):
+            assert isinstance(factor, Autoregressive)
+            steps = replace(factor, positions=tuple(map(float, range(length))), unit=1.0)
+            by_lag = steps.entries(own.T[:, :, None], np.zeros(length, int), np.arange(length))
+            table = table * by_lag.reshape(-1, *(length if i == axis else 1 for i in range(len(self.shape))))
+        return (table,)
+
+    def _places(self, rows: Int[Array, "..."]) -> tuple[Array, ...]:
+        """Each row's field, and its position along each axis."""
+        assert self.cell is not None and self.level is not None
+        return jnp.unravel_index(take_or_zero(self.cell, rows), (len(self.level), *self.shape))
+
+    def matrix(self, entries: tuple[_Table | float, ...], weights: RowValues) -> BlockDiagonal:
+        table, matrices = entries[0], []
+        for rows in self.blocks:
+            field, *positions = self._places(rows)
+            index = field[:, :1, None]
+            for position, length in zip(positions, self.shape, strict=True):
+                index = index * length + jnp.abs(position[:, :, None] - position[:, None, :])
+            matrices.append(jnp.ravel(table)[index] if np.ndim(table) else jnp.full(index.shape, table))
+        return super().matrix(tuple(matrices), weights)
+
+    def times(self, entries: tuple[_Table, ...], weights: RowValues, x: RowColumns) -> RowColumns:
+        """By the fast Fourier transform, on a grid of twice the size so that nothing wraps round."""
+        assert self.cell is not None
+        kernel, axes = entries[0], tuple(range(1, 1 + len(self.shape)))
+        for axis, length in zip(axes, self.shape, strict=True):
+            around = np.arange(2 * length)
+            kernel = jnp.take(kernel, np.minimum(around, 2 * length - around), axis, mode="clip")
+        present = (weights > 0)[:, None]
+        scale = jnp.where(present, jnp.where(present, weights[:, None], 1) ** -0.5, 0)
+        grids = sum_at(entries[0].size, self.cell, scale * x).reshape(*entries[0].shape, -1)
+        spectrum = jnp.fft.rfftn(grids, kernel.shape[1:], axes) * jnp.fft.rfftn(kernel, axes=axes).real[..., None]
+        whole = jnp.fft.irfftn(spectrum, kernel.shape[1:], axes)
+        grids = whole[:, *(slice(length) for length in self.shape)].reshape(entries[0].size, -1)
+        return jnp.where(present, scale * grids[self.cell], x)
+
+    def padded(self, rows: int) -> "Lattice":
+        assert self.column is not None and self.cell is not None
+        return replace(self, column=pad(self.column, rows), cell=pad(self.cell, rows))
+
+
+def on_lattice(structure: Structure, column: np.ndarray, block: np.ndarray) -> Lattice | None:
+    """The residual of these rows, if it is a product of `ar1` structures on grids that the plots mostly fill."""
+    inner, level, places = structure, np.zeros(len(column), np.int32), column
+    if isinstance(structure, ByLevel):
+        inner, level, places = structure.inner, np.array(structure.level)[column], np.array(structure.places)[column]
+    if not isinstance(inner, Separable) or np.bincount(block).max() < _LEAST_PLOTS:
+        return None
+    _, first, field = np.unique(block, return_index=True, return_inverse=True)
+    positions = []
+    for factor, own in zip([inner.first, *(other.full for other in inner.others)], inner.places, strict=True):
+        if not (isinstance(factor, Autoregressive) and factor.signed):
+            return None
+        times, origin = np.array(factor.positions)[np.array(own)[places]], np.full(len(first), np.inf)
+        np.minimum.at(origin, field, times)
+        positions.append(np.round((times - origin[field]) / factor.unit).astype(int))
+    shape = tuple(int(own.max()) + 1 for own in positions)
+    if len(first) * np.prod(shape, dtype=float) > _MOST_CELLS * len(column):
+        return None
+    cell = np.ravel_multi_index((field, *positions), (len(first), *shape)).astype(np.int32)
+    return Lattice(structure, column, group_blocks(block, 0), shape, level[first].astype(np.int32), cell)
