@@ -130,13 +130,6 @@ class Arrays:
         return any(isinstance(term.kernel, MarkerRoot) for term in self.terms)
 
     @property
-    def has_fields(self) -> bool:
-        """Whether R's blocks are best held dense, with the terms, as those of field trials are."""
-        if self.residual is None or not self.residual.blocks:
-            return False
-        return self.residual.structure.is_field(max(rows.shape[1] for rows in self.residual.blocks))
-
-    @property
     def logdet_A(self) -> Scalar | int:
         """What the relationships that are held as sparse inverses add to log|V|: k log|A| for each."""
         return sum(term.structure.size * term.precision.logdet for term in self.terms if term.precision is not None)
@@ -147,7 +140,7 @@ class Arrays:
         if self.residual is None:
             return Covariances(terms, ())
         loadings = tuple(term.structure.loadings_of(part) for term, part in zip(self.terms, parts, strict=False))
-        return Covariances(terms, self.residual.entries(parts[-1]), loadings if self.has_fields else ())
+        return Covariances(terms, self.residual.entries(parts[-1]), loadings if self.residual.is_field else ())
 
     def with_response(self, y: RowValues) -> "Arrays":
         return replace(self, y=y)

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from vcjax.covariance import structures
 from vcjax.covariance.arrays import Arrays, Precision, Term
-from vcjax.covariance.residual import Residual, group_blocks
+from vcjax.covariance.residual import Residual, group_blocks, require_room
 from vcjax.covariance.roots import MarkerRoot, PedigreeRoot
 from vcjax.covariance.structures.from_design import of_residual, of_term
 from vcjax.errors import DataError, IdentifiabilityError
@@ -25,6 +25,9 @@ from vcjax.linalg.types import Array, RowValues, Square
 if TYPE_CHECKING:
     from vcjax.design.types import Design, RandomDesign, ResidualDesign
     from vcjax.genetics.types import Relationship
+
+# The sizes from which a field, and a series, is held as a lattice. Smaller blocks are cheap as they are.
+_LEAST_PLOTS, _LEAST_TIMES = 33, 1_000
 
 
 class Assembled(NamedTuple):
@@ -178,12 +181,14 @@ def _design_term(design: "RandomDesign") -> Term:
 def _design_residual(design: "ResidualDesign", structure: structures.Structure) -> Residual:
     if design.block is None or isinstance(structure, structures.Diagonal):
         return Residual(structure, design.column)
-    if design.axes:
+    sizes = np.bincount(design.block)
+    if sizes.max() >= (_LEAST_PLOTS if len(design.axes) > 1 else _LEAST_TIMES):
         from vcjax.covariance.lattice import on_lattice
 
         if (lattice := on_lattice(structure, design.column, design.block)) is not None:
             return lattice
-    return Residual(structure, design.column, group_blocks(np.asarray(design.block), structure.count))
+    require_room(sizes, structure.count)
+    return Residual(structure, design.column, group_blocks(np.asarray(design.block)))
 
 
 def from_design(design: "Design") -> Assembled:

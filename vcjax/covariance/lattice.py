@@ -10,30 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from vcjax.covariance.residual import BlockDiagonal, Residual, group_blocks
+from vcjax.covariance.residual import BlockDiagonal, Residual, group_blocks, require_room
 from vcjax.covariance.structures import Autoregressive, Structure
 from vcjax.covariance.structures.products import ByLevel, Separable
 from vcjax.linalg.tools import pad, pytree, static, sum_at, take_or_zero
 from vcjax.linalg.types import Array, RowColumns, RowValues, Theta
 
 _Table = Float[Array, "fields ..."]  # the covariance at each displacement, in each field
-_LEAST_PLOTS = 33  # in the largest field. Smaller blocks are cheap as they are.
 _MOST_CELLS = 10  # of the grids, for each plot
 
 
 @pytree
 class Lattice(Residual):
-    """For a product of `ar1` structures. Each block is a field, and all lie on grids of one `shape`."""
+    """For `ar1`, or a product of several. Each block is a field or a series, and all lie on grids of one `shape`."""
 
     shape: tuple[int, ...] = static(default=())
     level: Int[Array, " fields"] | None = None  # of by(), or zero
     cell: Int[Array, " rows"] | None = None  # the flat position in (fields, *shape)
 
+    @property
+    def is_field(self) -> bool:
+        return True
+
     def entries(self, theta: Theta) -> tuple[_Table]:
         structure = self.structure.inner if isinstance(self.structure, ByLevel) else self.structure
-        assert isinstance(structure, Separable)
         thetas, table = jnp.asarray(theta).reshape(-1, structure.count)[self.level], jnp.ones((), theta.dtype)
-        for axis, ((factor, own, _), length) in enumerate(zip(structure.factors(thetas), self.shape, strict=True)):
+        factors = structure.factors(thetas) if isinstance(structure, Separable) else [(structure, thetas, None)]
+        for axis, ((factor, own, _), length) in enumerate(zip(factors, self.shape, strict=True)):
             assert isinstance(factor, Autoregressive)
             steps = replace(factor, positions=tuple(map(float, range(length))), unit=1.0)
             by_lag = steps.entries(own.T[:, :, None], np.zeros(length, int), np.arange(length))
@@ -46,6 +49,7 @@ class Lattice(Residual):
         return jnp.unravel_index(take_or_zero(self.cell, rows), (len(self.level), *self.shape))
 
     def matrix(self, entries: tuple[_Table | float, ...], weights: RowValues) -> BlockDiagonal:
+        require_room(self.block_sizes, 0)
         table, matrices = entries[0], []
         for rows in self.blocks:
             field, *positions = self._places(rows)
@@ -76,22 +80,24 @@ class Lattice(Residual):
 
 
 def on_lattice(structure: Structure, column: np.ndarray, block: np.ndarray) -> Lattice | None:
-    """The residual of these rows, if it is a product of `ar1` structures on grids that the plots mostly fill."""
+    """The residual of these rows, if it is `ar1` or a product of several, on grids that the rows fill fairly."""
     inner, level, places = structure, np.zeros(len(column), np.int32), column
     if isinstance(structure, ByLevel):
         inner, level, places = structure.inner, np.array(structure.level)[column], np.array(structure.places)[column]
-    if not isinstance(inner, Separable) or np.bincount(block).max() < _LEAST_PLOTS:
-        return None
+    factors, axes = [inner], [places]
+    if isinstance(inner, Separable):
+        factors = [inner.first, *(other.full for other in inner.others)]
+        axes = [np.array(own)[places] for own in inner.places]
     _, first, field = np.unique(block, return_index=True, return_inverse=True)
     positions = []
-    for factor, own in zip([inner.first, *(other.full for other in inner.others)], inner.places, strict=True):
+    for factor, own in zip(factors, axes, strict=True):
         if not (isinstance(factor, Autoregressive) and factor.signed):
             return None
-        times, origin = np.array(factor.positions)[np.array(own)[places]], np.full(len(first), np.inf)
+        times, origin = np.array(factor.positions)[own], np.full(len(first), np.inf)
         np.minimum.at(origin, field, times)
         positions.append(np.round((times - origin[field]) / factor.unit).astype(int))
     shape = tuple(int(own.max()) + 1 for own in positions)
     if len(first) * np.prod(shape, dtype=float) > _MOST_CELLS * len(column):
         return None
     cell = np.ravel_multi_index((field, *positions), (len(first), *shape)).astype(np.int32)
-    return Lattice(structure, column, group_blocks(block, 0), shape, level[first].astype(np.int32), cell)
+    return Lattice(structure, column, group_blocks(block), shape, level[first].astype(np.int32), cell)

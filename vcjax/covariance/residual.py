@@ -55,6 +55,20 @@ class Residual:
     def is_scalar(self) -> bool:
         return self.column is None
 
+    @property
+    def largest_block(self) -> int:
+        return max((rows.shape[1] for rows in self.blocks), default=1)
+
+    @property
+    def block_sizes(self) -> np.ndarray:
+        """With any padding."""
+        return np.concatenate([np.full(*rows.shape) for rows in self.blocks])
+
+    @property
+    def is_field(self) -> bool:
+        """Whether R is best factored together with the terms, and not inverted alone."""
+        return bool(self.blocks) and self.structure.is_field(self.largest_block)
+
     def entries(self, theta: Theta) -> tuple[_Entries, ...]:
         """R without the weights: the one variance, or each row's variance, or the matrices of each group of blocks."""
         if self.column is None:
@@ -100,15 +114,19 @@ class Residual:
         return replace(self, column=pad(self.column, rows), blocks=blocks)
 
 
-def group_blocks(block: np.ndarray, components: int) -> tuple[np.ndarray, ...]:
-    """Arrange the rows of each block into a few arrays, so that padding at most quadruples any block's entries."""
-    order = np.argsort(block, kind="stable")
-    sizes = np.bincount(block)
+def require_room(sizes: np.ndarray, components: int) -> None:
+    """Refuse to hold dense blocks of these sizes, and their derivatives in so many components, beyond the budget."""
     memory.require(
         8.0 * (12 + 6 * components) * np.sum(sizes.astype(float) ** 2),
         f"The residual structure, whose largest block has {sizes.max():,} rows,",
         "Its cost grows with the square of a block's size: use smaller blocks, or a random term for the grouping.",
     )
+
+
+def group_blocks(block: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Arrange the rows of each block into a few arrays, so that padding at most quadruples any block's entries."""
+    order = np.argsort(block, kind="stable")
+    sizes = np.bincount(block)
     starts, left, groups = np.cumsum(sizes) - sizes, np.flatnonzero(sizes), []
     while len(left):
         width = int(sizes[left].max())

@@ -15,6 +15,7 @@ from vcjax.formula.structures import HETEROGENEOUS
 from vcjax.formula.syntax import Node
 
 MAX_TIMES = 10_000
+MAX_SERIES = 2_000_000  # times of ar1, which needs no matrix over them
 MAX_VARIANCES = 1_000  # columns that each have parameters of their own
 
 
@@ -70,6 +71,7 @@ def title(nodes: tuple[Node, ...]) -> str:
 
 def _check_size(term: ResidualTerm, k: int) -> None:
     limit = MAX_VARIANCES if term.structure in ("us", "diag", *HETEROGENEOUS) else MAX_TIMES
+    limit = MAX_SERIES if term.structure == "ar1" else limit
     if k > limit:
         what = f"distinct values of {title(term.time)}" if term.time else f"rows for one {title(term.block)}"
         raise TooLargeError(f"residual={term.text!r} has {k:,} {what}, and the limit is {limit:,}. Use coarser values.")

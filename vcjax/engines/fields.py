@@ -10,7 +10,7 @@ The likelihood, its gradient and the average information need no more. Higher de
 """
 
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ from vcjax.linalg import dense, implicit, lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import is_traced, product, pytree, static, sum_at, take, take_or_zero
 from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar, TermMatrix
+from vcjax.runtime import memory
 
 # Where a term goes: into D; into U; or its specific variances into D and its factors into U.
 Role = Literal["within", "across", "both"]
@@ -42,8 +43,29 @@ class _Data(NamedTuple):
     roots: tuple[Float[Array, "levels levels"] | None, ...]  # of each kernel
 
 
+class OwnInverse(Protocol):
+    """D⁻¹."""
+
+    def times(self, x: RowColumns) -> RowColumns: ...
+
+    def trace(self, arrays: Arrays, cov: Covariances, F: RowColumns) -> Scalar:
+        """tr(D⁻¹V) − tr(FᵀRF), where only V and R depend on `cov`."""
+
+
+class _Blocks(BlockDiagonal):
+    def trace(self, arrays: Arrays, cov: Covariances, F: RowColumns) -> Scalar:
+        assert arrays.residual is not None
+        total, R = jnp.zeros(()), arrays.residual.matrix(cov.residual, arrays.weights).values
+        for rows, own, inverted in zip(self.blocks, R, self.values, strict=True):
+            shared = take_or_zero(F, rows)
+            total += jnp.sum(own * (inverted - shared @ shared.mT))
+            for term, G in zip(arrays.terms, cov.terms, strict=True):
+                total += jnp.sum(_in_blocks(term, G, rows) * inverted)
+        return total
+
+
 class _Inverse(NamedTuple):
-    of_blocks: BlockDiagonal  # D⁻¹
+    own: OwnInverse
     shared: Float[Array, "rows columns"]  # F
 
 
@@ -54,7 +76,7 @@ class _Factor(NamedTuple):
 
 
 def _solve(inverse: _Inverse, b: RowColumns) -> RowColumns:
-    return inverse.of_blocks.times(b) - inverse.shared @ (b.T @ inverse.shared).T
+    return inverse.own.times(b) - inverse.shared @ (b.T @ inverse.shared).T
 
 
 _OPERATOR = implicit.Operator(covariance_times, _solve)
@@ -67,30 +89,23 @@ def _in_blocks(term: Term, G: TermMatrix, rows: Array) -> Float[Array, "blocks s
     return (pairs[0] == pairs[1] if term.kernel is None else term.kernel[pairs]) * product(product(z, G), z.mT)
 
 
-def _plain(data: _Data) -> tuple[Dense, Any]:
-    engine = Dense((False,) * len(data.arrays.terms))
-    return engine, engine.prepare(data.arrays, data.W)
-
-
 def _plain_logdet(arguments: tuple[_Data, Covariances]) -> Scalar:
-    engine, data = _plain(arguments[0])
-    return engine.logdet(data, arguments[1], engine.factor(*lax.stop_gradient((data, arguments[1])), False))
+    """log|V| from V itself."""
+    (arrays, W, _), cov = arguments
+    what = f"This derivative of the likelihood, on {len(W):,} rows,"
+    memory.require(80.0 * len(W) ** 2, what, "The gradient and the average information need far less.", device=True)
+    engine = Dense((False,) * len(arrays.terms))
+    data = engine.prepare(arrays, W)
+    return engine.logdet(data, cov, engine.factor(*lax.stop_gradient((data, cov)), False))
 
 
 def _traces(data: _Data, cov: Covariances, inverse: _Inverse) -> Covariances:
     """The gradient of log|V| in `cov`. V is linear in `cov`, so it is that of tr(V⁻¹V) with V⁻¹ held."""
-    arrays, F, (blocks, D_inverse) = data.arrays, inverse.shared, inverse.of_blocks
-    corrections = [own @ own.mT for own in (take_or_zero(F, rows) for rows in blocks)]
 
     def trace(cov: Covariances) -> Scalar:
-        assert arrays.residual is not None
-        total, R = jnp.zeros(()), arrays.residual.matrix(cov.residual, arrays.weights).values
-        for rows, own, inverted, correction in zip(blocks, R, D_inverse, corrections, strict=True):
-            total += jnp.sum(own * (inverted - correction))
-            for term, G in zip(arrays.terms, cov.terms, strict=True):
-                total += jnp.sum(_in_blocks(term, G, rows) * inverted)
-        for term, G in zip(arrays.terms, cov.terms, strict=True):
-            total -= jnp.sum(G * _shared_squares(term, F))
+        total = inverse.own.trace(data.arrays, cov, inverse.shared)
+        for term, G in zip(data.arrays.terms, cov.terms, strict=True):
+            total -= jnp.sum(G * _shared_squares(term, inverse.shared)) if inverse.shared.shape[1] else 0
         return total
 
     return jax.grad(trace)(cov)
@@ -145,19 +160,25 @@ class Fields(Engine[_Data, _Factor]):
             specific = jnp.diag(jnp.diag(G - shared @ shared.T)) if is_split and role == "both" else None
             yield specific, columns.reshape(len(columns), -1)
 
-    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
-        arrays, parts = data.arrays, list(self._parts(data, cov))
+    def invert_own(
+        self, arrays: Arrays, cov: Covariances, within: list[TermMatrix | None]
+    ) -> tuple[OwnInverse, Scalar]:
+        """D⁻¹ and log|D|, where each term has this G within the fields."""
         assert arrays.residual is not None
         D, inverses, logdet = arrays.residual.matrix(cov.residual, arrays.weights), [], jnp.zeros(())
         for rows, matrices in zip(D.blocks, D.values, strict=True):
-            for term, (G, _) in zip(arrays.terms, parts, strict=True):
+            for term, G in zip(arrays.terms, within, strict=True):
                 matrices = matrices if G is None else matrices + _in_blocks(term, G, rows)
             own, logdets = lax.map(dense.invert, matrices)
             # Woodbury's identity loses the digits that D's conditioning costs, however well conditioned V is.
             sound = jnp.all(jnp.einsum("bii,bii->bi", own, matrices) < jnp.finfo(own.dtype).eps ** -0.7)
             inverses.append(own)
             logdet += jnp.where(sound, jnp.sum(logdets), jnp.nan)
-        D_inverse = BlockDiagonal(D.blocks, tuple(inverses))
+        return _Blocks(D.blocks, tuple(inverses)), logdet
+
+    def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
+        parts = list(self._parts(data, cov))
+        D_inverse, logdet = self.invert_own(data.arrays, cov, [G for G, _ in parts])
         F = U = jnp.concatenate([data.W[:, :0], *(columns for _, columns in parts if columns is not None)], axis=1)
         if U.shape[1]:
             weighted, identity = D_inverse.times(U), jnp.eye(U.shape[1])
@@ -211,7 +232,7 @@ class Fields(Engine[_Data, _Factor]):
     def factor_size(self, arrays: Arrays) -> float:
         assert arrays.residual is not None
         in_blocks = sum(rows.size * rows.shape[1] for rows in arrays.residual.blocks)
-        return in_blocks + len(arrays.y) * sum(map(_columns, arrays.terms, self.roles))
+        return in_blocks + len(arrays.y) * sum(map(shared_columns, arrays.terms, self.roles))
 
 
 @conditional.times.register
@@ -223,8 +244,8 @@ def _has_specific(term: Term) -> bool:
     return isinstance(term.structure, FactorAnalytic) and term.structure.specific
 
 
-def _columns(term: Term, role: Role) -> int:
-    """Of U."""
+def shared_columns(term: Term, role: Role) -> int:
+    """How many columns of U a term has."""
     if role == "within":
         return 0
     if isinstance(term.structure, FactorAnalytic) and (role == "both" or not term.structure.specific):
@@ -261,4 +282,4 @@ def plan(arrays: Arrays) -> Fields | None:
     for own in residual.blocks:
         field[np.minimum(own, rows)] = np.arange(start, start := start + len(own))[:, None]
     roles = tuple(_role(term, field) for term in arrays.terms)
-    return Fields(roles) if 2 * sum(map(_columns, arrays.terms, roles)) <= rows else None
+    return Fields(roles) if 2 * sum(map(shared_columns, arrays.terms, roles)) <= rows else None

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Term
 from vcjax.covariance.relationships import dense_relationship
+from vcjax.covariance.residual import require_room
 from vcjax.covariance.roots import MarkerRoot
 from vcjax.engines import dense, elimination
 from vcjax.engines.base import Engine
@@ -35,21 +36,22 @@ def _with_dense_relationship(term: Term) -> Term:
 
 
 def _by_fields(arrays: Arrays) -> Engine | None:
-    """The dense engine that factors one field at a time, where that applies."""
-    if not arrays.has_fields:
+    """The dense engine that factors one field or series at a time, where that applies."""
+    if arrays.residual is None or not arrays.residual.is_field:
         return None
-    from vcjax.engines import fields
+    from vcjax.engines import fields, series
 
-    return fields.plan(arrays)
+    return series.plan(arrays) or fields.plan(arrays)
 
 
 def choose(arrays: Arrays) -> str:
     n, border = len(arrays.y), arrays.n_kernel_effects
     if arrays.residual is None or is_traced([term.index for term in arrays.terms]):
         return "dense"
-    if arrays.has_fields and all(term.size <= _DENSE_FIELDS for term in arrays.terms if term.precision is not None):
-        largest_block = max(rows.shape[1] for rows in arrays.residual.blocks)
-        if n <= max(_DENSE_FIELDS, 3 * largest_block) or _by_fields(arrays) is not None:
+    pedigree = max((term.size for term in arrays.terms if term.precision is not None), default=0)
+    if arrays.residual.is_field and pedigree <= _DENSE_FIELDS:
+        is_affordable = n <= max(_DENSE_FIELDS, 3 * arrays.residual.largest_block)
+        if is_affordable or _by_fields(arrays) is not None:
             return "dense"
     if not border:
         return "elimination"
@@ -92,6 +94,8 @@ def _plan_elimination(arrays: Arrays, names: Sequence[str]) -> tuple[Arrays, Eng
         raise ModelError("The elimination engine needs a residual term. Use engine='dense'.")
     if is_traced([term.index for term in arrays.terms]):
         raise ModelError("The elimination engine plans from the groups, so they cannot be traced values.")
+    if arrays.residual.is_field:  # this engine holds even a lattice as dense blocks
+        require_room(arrays.residual.block_sizes, arrays.residual.structure.count)
     rows, border = len(arrays.y), arrays.n_kernel_effects
     sizes = [term.size * term.structure.size for term in arrays.terms]
     columns = arrays.X.shape[1] + 1 + border

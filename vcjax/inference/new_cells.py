@@ -37,6 +37,8 @@ def _places(
     """Each new row's place along an axis, and the axis's structure with any new places that it can relate."""
     if term.time == (TRAIT,):
         return np.tile(np.arange(traits), len(frame)), factor
+    if not term.time and isinstance(factor, CompoundSymmetry):  # in which all further places are alike
+        return np.full(len(frame) * traits, factor.size), replace(factor, positions=_longer(factor, 1))
     if not term.time:
         raise ModelError("A prediction interval needs the residual structure to name its times, as in ar1(time | id).")
     values = evaluate_grouping(term.time, frame)
