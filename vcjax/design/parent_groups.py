@@ -10,6 +10,7 @@ from vcjax.design.fixed import FixedPart
 from vcjax.design.rank import Aliasing, find_aliasing
 from vcjax.design.types import RandomDesign
 from vcjax.errors import DataError
+from vcjax.linalg.types import Array
 from vcjax.runtime import memory
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ class GroupEffects:
         out[:, own] = shares[:, group[own]]
         return out
 
-    def with_groups(self, position: int, beta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    def with_groups(self, position: int, beta: Array, effects: Array) -> Array:
         """Qĝ + û, the breeding values of a term with these BLUPs."""
         if position not in self.terms:
             return effects

@@ -179,6 +179,7 @@ class Fields(Engine[_Data, _Factor]):
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
         parts = list(self._parts(data, cov))
         D_inverse, logdet = self.invert_own(data.arrays, cov, [G for G, _ in parts])
+        F: Array
         F = U = jnp.concatenate([data.W[:, :0], *(columns for _, columns in parts if columns is not None)], axis=1)
         if U.shape[1]:
             weighted, identity = D_inverse.times(U), jnp.eye(U.shape[1])

@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.lattice import Lattice
-from vcjax.engines.fields import Fields, shared_columns
+from vcjax.engines.fields import Fields, Role, shared_columns
 from vcjax.linalg.schedule import NOWHERE
 from vcjax.linalg.tools import add_at, is_traced, long_sum, pytree, sum_at, take_or_zero
 from vcjax.linalg.types import Array, RowColumns, RowValues, Scalar, TermMatrix
@@ -84,4 +84,5 @@ def plan(arrays: Arrays) -> Series | None:
     columns = sum(shared_columns(term, "across") for term in arrays.terms)
     if any(term.index.shape[1] > 1 for term in arrays.terms) or 2 * columns > lattice.largest_block:
         return None
-    return Series(("across",) * len(arrays.terms))
+    role: Role = "across"
+    return Series((role,) * len(arrays.terms))

@@ -56,7 +56,8 @@ class SingleStep(HasRelationship):
             raise DataError(
                 f"Every genotyped animal must be in the pedigree; give it a row, even with no parents. {error}"
             ) from None
-        count = self._n_genotyped = len(genotyped)
+        count = len(genotyped)
+        self._n_genotyped: int = count
         memory.require(90.0 * count**2, f"Single-step with {count:,} genotyped animals", "Use fewer of them.")
         if isinstance(genomic, GenotypeRelationship):
             from vcjax.genetics.genotypes import dense_matrix

@@ -74,7 +74,7 @@ def _grid_fields(residual: ResidualDesign) -> dict[str, Any]:
 
 
 def _structure_names(design: Design) -> set[str]:
-    residual = () if design.residual is None else (design.residual, *design.residual.axes)
+    residual: tuple[Any, ...] = () if design.residual is None else (design.residual, *design.residual.axes)
     return {term.structure for term in design.terms} | {part.structure for part in residual}
 
 
