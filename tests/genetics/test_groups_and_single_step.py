@@ -59,6 +59,8 @@ def test_predictions_and_means_do_not_depend_on_which_group_is_dropped(tmp_path)
     assert_allclose(fit.predict(records, random=False), fit.predict(random=False))
     anonymous = records[["sex", "herd"]]
     assert_allclose(fit.predict(anonymous, random=False), other.predict(anonymous, random=False), rtol=1e-6)
+    with pytest.warns(vcjax.VcjaxWarning, match="not in its pedigree"):
+        assert_allclose(fit.predict(anonymous.assign(animal="new")), fit.predict(anonymous, random=False))
     assert_allclose(fit.means("sex")[["estimate", "se"]], other.means("sex")[["estimate", "se"]], rtol=1e-5)
     assert fit.anova().F["sex"] == pytest.approx(fit.fixed.t["sexM"] ** 2)
 

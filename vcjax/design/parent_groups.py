@@ -22,7 +22,8 @@ TermRows = tuple[np.ndarray, np.ndarray]
 
 def _columns(groups: "ParentGroups", index: np.ndarray, values: np.ndarray) -> np.ndarray:
     """ZQ, with the groups of one effect together."""
-    return np.einsum("rpk,rpg->rkg", values, groups.shares[index]).reshape(len(index), -1)
+    by_effect = np.einsum("rpk,rpg->rkg", values, groups.shares[index])
+    return by_effect.reshape(len(index), values.shape[2] * len(groups.names))
 
 
 @dataclass(frozen=True)

@@ -203,6 +203,6 @@ def _new_term(position: int, term: RandomRecipe, frame: Frame, stacking: Stackin
     index = _pad(np.stack(columns, axis=1).astype(np.int32), frame, -1)
     values = term_values(_columns(term.layout, frame, 0), index, stacking)
     if term.traits is not None:  # the effects are by part, then by trait
-        by_trait = values.reshape(*values.shape[:2], len(term.parts), stacking.count, -1)
-        values = by_trait[:, :, :, term.traits].reshape(*values.shape[:2], -1)
+        effects = np.arange(values.shape[2]).reshape(len(term.parts), stacking.count, -1)
+        values = values[:, :, effects[:, term.traits].ravel()]
     return NewTerm(position, term.name, stacking.repeat(index), values, labels, len(term.parts[0].variables) > 1)
