@@ -60,7 +60,7 @@ def test_a_fit_on_the_band_reduction(monkeypatch):
         make_design(design.formula, design.data, "w", design.options["relationship"], None), one_fit=True
     )
     assert model.engine.reduced.diagonal.shape[0] == 2
-    fit = design.fit()
+    fit = design.fit(engine="spectral")
     assert_allclose(design.oracle(fit.theta).score, 0, atol=1e-5)
     assert_allclose(fit.random_effects["line"], design.fit(engine="dense").random_effects["line"], atol=1e-6)
 
