@@ -60,6 +60,22 @@ def test_rows_line_up(sleep):
     np.testing.assert_allclose(fit.residuals, data.Reaction.to_numpy() - fit.predict(data).to_numpy(), atol=1e-10)
 
 
+@pytest.mark.parametrize("interval", [None, "prediction"])
+def test_a_long_table_is_predicted_in_pieces(sleep, interval, monkeypatch):
+    import polars
+
+    data = vcjax.sample_data("sleepstudy").iloc[::-3].assign(Days=lambda d: d.Days.where(d.Days > 0))
+    tables = data, polars.DataFrame(data.to_dict("list")), dict(data.items()), data.to_dict("list")
+    whole = [sleep.predict(table, interval=interval) for table in tables]
+    monkeypatch.setattr("vcjax.report.pieces._ROWS", 7)
+    for table, want in zip(tables, whole, strict=True):
+        got = sleep.predict(table, interval=interval)
+        assert got.index.equals(want.index)
+        np.testing.assert_allclose(got, want, rtol=1e-12)
+    with pytest.raises(vcjax.DataError, match="another order"):
+        sleep.predict({"Days": data.Days, "Subject": data.Subject[::-1]}, interval=interval)
+
+
 def test_an_empty_cell_is_not_estimable(answers, trial):
     empty = (trial.a == "a3") & (trial.b == "b2")
     fit = vcjax.fit(answers["type3"]["empty_cell"]["formula"], trial[~empty])

@@ -114,10 +114,17 @@ class Prediction:
             >>> fit.predict({"Subject": ["L308"], "Days": [10]}, interval="prediction").round().iloc[0].to_dict()
             {'estimate': 450.0, 'se': 30.0, 'lower': 391.0, 'upper': 509.0}
         """
-        if interval is not None:
-            from vcjax.report import prediction_intervals
-
-            return prediction_intervals.predict(self.state, data, random, new_levels, interval, level, scale)
         from vcjax.report import prediction
+        from vcjax.report.pieces import Pieces
 
-        return prediction.predict(self.state, data, random, new_levels, scale)
+        pieces, results = Pieces(self.state, data), []
+        for rows in pieces:
+            if interval is None:
+                results.append(prediction.predict(self.state, rows, random, new_levels, scale))
+            else:
+                from vcjax.report import prediction_intervals
+
+                results.append(
+                    prediction_intervals.predict(self.state, rows, random, new_levels, interval, level, scale)
+                )
+        return pieces.joined(results)
