@@ -25,7 +25,8 @@ class Link(NamedTuple):
     variance: float | None = None  # of the latent error
 
 
-def _special(x: Array) -> Any:
+def special_for(x: Array) -> Any:
+    """SciPy's special functions for NumPy's arrays, and JAX's for its own."""
     return host_special if namespace(x) is HOST else traced_special
 
 
@@ -45,15 +46,15 @@ LINKS = {
     "identity": Link(lambda mean: mean, lambda eta: eta, lambda eta: namespace(eta).ones_like(eta)),
     "log": Link(lambda mean: namespace(mean).log(mean), _exp, _exp),
     "logit": Link(
-        lambda mean: _special(mean).logit(mean),
-        lambda eta: _special(eta).expit(eta),
-        lambda eta: _special(eta).expit(eta) * _special(eta).expit(-eta),
+        lambda mean: special_for(mean).logit(mean),
+        lambda eta: special_for(eta).expit(eta),
+        lambda eta: special_for(eta).expit(eta) * special_for(eta).expit(-eta),
         lambda eta: (jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta)),
         np.pi**2 / 3,
     ),
     "probit": Link(
-        lambda mean: _special(mean).ndtri(mean),
-        lambda eta: _special(eta).ndtr(eta),
+        lambda mean: special_for(mean).ndtri(mean),
+        lambda eta: special_for(eta).ndtr(eta),
         lambda eta: _exp(-(eta**2) / 2) / (2 * np.pi) ** 0.5,
         lambda eta: (traced_special.log_ndtr(eta), traced_special.log_ndtr(-eta)),
         1.0,

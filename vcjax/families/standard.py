@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from scipy import special
 
 from vcjax.families.base import Family, Parameters
-from vcjax.families.links import LINKS, log_tails
+from vcjax.families.links import LINKS, log_tails, special_for
 from vcjax.linalg.namespace import namespace
 from vcjax.linalg.types import Array, RowValues, Scalar
 
@@ -32,7 +32,8 @@ class Binomial(Family, name="binomial"):
         return y * success + (1 - y) * failure
 
     def log_constant(self, y: RowValues, weights: RowValues) -> RowValues:
-        return gammaln(weights + 1) - gammaln(weights * y + 1) - gammaln(weights * (1 - y) + 1)
+        log_gamma = special_for(y).gammaln
+        return log_gamma(weights + 1) - log_gamma(weights * y + 1) - log_gamma(weights * (1 - y) + 1)
 
     def allows(self, y: Host) -> Host:
         return (y >= 0) & (y <= 1)
@@ -73,7 +74,7 @@ class Poisson(Family, name="poisson"):
         return y * eta - jnp.exp(eta)
 
     def log_constant(self, y: RowValues, weights: RowValues) -> RowValues:
-        return -weights * gammaln(y + 1)
+        return -weights * special_for(y).gammaln(y + 1)
 
     def allows(self, y: Host) -> Host:
         return (y >= 0) & (abs(y - np.round(y)) <= 1e-8)

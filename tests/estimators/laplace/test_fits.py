@@ -157,6 +157,7 @@ def test_terms_that_group_alike_do_not_converge():
         ("poisson", "y * (t != 2)", ["factor(t)2"]),
         ("binomial", "1 * ((y > 2) | (t == 3))", ["factor(t)3"]),
         ("binomial", "1 * (x > 0.2)", ["(Intercept)", "x", "factor(t)1", "factor(t)2", "factor(t)3"]),
+        ("binomial", "g % 2", ["g"]),
         ("ordinal", "(1 * (y > 1) + 1 * (y > 4)) * (t != 1)", ["factor(t)1"]),
     ],
 )
@@ -166,6 +167,22 @@ def test_separation_is_named(family, change, columns):
     assert (fit.status, fit.details["separated"]) == ("separated", columns)
     assert fit.fixed.se.isna().all()
     assert "NOT CONVERGED" in fit.summary()
+
+
+def test_a_perfect_fit_is_degenerate():
+    with pytest.warns(vcjax.ConvergenceWarning, match="perfectly"):
+        fit = vcjax.fit("y ~ x + (1 | g)", counts().eval("y = exp(x)"), family="gamma")
+    assert (fit.status, fit.loglik) == ("degenerate", None)
+
+
+def test_breeding_values_with_parent_groups_have_the_errors_of_their_predictions():
+    table = (PEDIGREE + 1).astype(object)
+    table.loc[:1, ["sire", "dam"]], table.loc[2:3, ["sire", "dam"]] = "A", "B"
+    related = {"g": vcjax.Pedigree(table, groups=["A", "B"])}
+    fit = vcjax.fit("y ~ 0 + (1 | g)", counts().eval("g = g + 1"), family="poisson", relationship=related)
+    blups = fit.blups["g"]
+    predicted = fit.predict({"g": blups.index}, interval="confidence")
+    np.testing.assert_allclose(blups[["blup", "se"]], predicted[["estimate", "se"]], rtol=1e-6)
 
 
 def test_quadrature_with_two_effects_is_the_integral():

@@ -6,13 +6,14 @@ from scipy import sparse
 from vcjax.covariance.arrays import Term
 from vcjax.errors import IdentifiabilityError
 from vcjax.families.models import Specification
-from vcjax.families.standard import Binomial, Ordinal
+from vcjax.families.standard import Beta, Binomial, Gamma, Ordinal
 from vcjax.linalg.types import Array
 from vcjax.optimise.space import Space
 
 _FEW_RECORDS = 5.0  # for each level, below which the variance of a binary response is noticeably too small
 _SINGLE = 1.5  # and below which it is severely so
-_VAST = 40.0  # times its start: a variance at which most levels are all but separated
+_VAST = 40.0  # times its start, for a variance
+_NOISELESS = 27.0  # the logarithm of a shape or a precision that leaves noise only in the sixth digit
 
 
 def _constraints(model: Specification) -> tuple[Array, Array]:
@@ -81,15 +82,43 @@ def require_replication(model: Specification, is_free: list[bool]) -> None:
             )
 
 
+def _is_vast(model: Specification, space: Space, psi: Array) -> Array:
+    """For each term, whether a variance has grown so far that most of its levels are all but separated."""
+    vast = _is_coarse(model) & space.layout.variances & space.free & (psi > _VAST * space.scale)
+    return np.bincount(space.layout.owner, vast, len(space.structures))[:-1] > 0
+
+
+def separated_terms(model: Specification, space: Space, psi: Array) -> list[str]:
+    """The terms with a single outcome in each level. The likelihood rises for ever with their variance.
+
+    An approximation to it may well have a maximum, but only at a vast variance that means nothing.
+    """
+    used, found = model.arrays.weights > 0, []
+    y = model.arrays.y[used]
+    if isinstance(model.family, Binomial) and not model.family.open_side(np.asarray(y)).all():
+        return []
+    for term, name, is_vast in zip(model.arrays.terms, model.term_names, _is_vast(model, space, psi), strict=True):
+        level, outcome = term.index[used, 0], np.zeros(term.size)
+        outcome[level] = y
+        if is_vast and np.array_equal(outcome[level], y):
+            found.append(name)
+    return found
+
+
+def ran_to_a_perfect_fit(model: Specification, psi: Array) -> bool:
+    """Whether a continuous response has lost all its noise, so that the likelihood has no maximum."""
+    return isinstance(model.family, Gamma | Beta) and bool(psi[-1] > _NOISELESS)
+
+
 def bias(model: Specification, space: Space, psi: Array) -> tuple[str, bool] | None:
     """A note if the approximation is poor at these estimates, which are in `space`, and whether that is severe."""
+    if _is_vast(model, space, psi).any():
+        return (
+            "A variance is vast on the link's scale, as when most levels have one outcome only. The approximation to "
+            "the likelihood is then far off, so do not rely on the estimates unless more quadrature leaves them alone."
+        ), True
     if not _is_coarse(model) or model.nodes > 1:
         return None
-    if (space.layout.variances & space.free & (psi > _VAST * space.scale)).any():
-        return (
-            "A variance is vast on the link's scale, as when most levels have one outcome only. Laplace's "
-            "approximation is then far off, so do not rely on the estimates. Use quadrature, or simpler random terms."
-        ), True
     records = {name: _records(model, term) for name, term in zip(model.term_names, model.arrays.terms, strict=True)}
     if not (few := {name: count for name, count in records.items() if count < _FEW_RECORDS}):
         return None

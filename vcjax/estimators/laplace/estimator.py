@@ -1,6 +1,7 @@
 """The fit of a model with a family on the host: its options, its verdict and its report."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,10 @@ _MESSAGES = {
         "No step improves the likelihood, yet the optimality conditions do not hold. Try another start, or simplify "
         "the random terms."
     ),
+    Status.DEGENERATE: (
+        "The model fits the data perfectly, so the likelihood has no maximum. Check that the response is not computed "
+        "from the predictors, and that records are not duplicated."
+    ),
     Status.NOT_FINITE: "The likelihood is not finite at the start. Check the size of the offset and of the response.",
 }
 
@@ -47,7 +52,11 @@ def _verdict(surface: LaplaceSurface, best: Climb) -> tuple[Outcome, Array]:
         flat = is_flat(surface.problem.space, best.state.point, model.family, surface.n_obs, 1e-4)
         if flat or out.status != Status.CONVERGED:
             separated = diagnosis.separated_columns(model)
-    return (out._replace(status=np.array(Status.SEPARATED)) if separated.any() else out), separated
+    if separated.any() or diagnosis.separated_terms(model, surface.problem.space, out.face.theta):
+        return out._replace(status=np.array(Status.SEPARATED)), separated
+    if diagnosis.ran_to_a_perfect_fit(model, out.face.theta):
+        return out._replace(status=np.array(Status.DEGENERATE)), separated
+    return out, separated
 
 
 def find_maximum(
@@ -73,6 +82,37 @@ def _separation_message(names: Sequence[str]) -> str:
 def _with_intercept(values: Array, missing: int) -> Array:
     """β or its covariance, with zeros for the intercept that thresholds replace."""
     return np.pad(values, [(missing, 0)] * values.ndim)
+
+
+def _remarks(
+    surface: LaplaceSurface, out: Outcome, status: Status, separated: list[str]
+) -> tuple[list[str], dict[str, Any]]:
+    """The notes for the summary, and the details. `separated` names columns of X."""
+    model, space = surface.model, surface.problem.space
+    notes: list[str] = []
+    details: dict[str, Any] = {"choices": {"programs": surface.programs}}
+    if status == Status.SEPARATED and not separated:
+        details["separated"] = diagnosis.separated_terms(model, space, out.face.theta)
+        details["message"] = (
+            f"There is separation in {labels.some(details['separated'])}: all the records of a level have the same "
+            "outcome, so the variance has no finite estimate. Keep one record for each level, and drop the term."
+        )
+    elif status == Status.SEPARATED:
+        details["separated"] = separated
+        details["message"] = _separation_message(separated)
+    elif status in _MESSAGES:
+        details["message"] = _MESSAGES[status]
+    if out.boundary[len(model.names) :].any():
+        notes.append("The family's own parameter is at its bound, and so has no standard error.")
+    if not surface.affords_every_column:
+        notes.append(
+            "With so many fixed effects, their standard errors leave out the curvature of the determinant in them. "
+            "That is slight unless the levels have few records."
+        )
+    if status != Status.SEPARATED and (poor := diagnosis.bias(model, space, out.face.theta)) is not None:
+        notes.append(poor[0])
+        details |= {"warning": poor[0]} if poor[1] else {}
+    return notes, details
 
 
 def run(
@@ -122,22 +162,8 @@ def run(
             estimates, errors = (_with_intercept(part, missing) for part in (out.theta[beta], covariance[beta, beta]))
             effects = Effects(estimates, errors, surface.random_effects(found))
 
-    notes: list[str] = []
-    details: dict[str, Any] = {"choices": {"programs": surface.programs}}
+    notes, details = _remarks(surface, out, status, list(compress(fixed_names[len(fixed_names) - p :], separated)))
     details |= {"family_parameters": out.theta[m + p :], "coefficient_covariance": covariance[m:, m:]}
-    if status == Status.SEPARATED:
-        details["separated"] = [name for name, flag in zip(fixed_names[-p:], separated, strict=True) if flag]
-        details["message"] = _separation_message(details["separated"])
-    elif status in _MESSAGES:
-        details["message"] = _MESSAGES[status]
-    if not surface.affords_every_column:
-        notes.append(
-            "With so many fixed effects, their standard errors leave out the curvature of the determinant in them. "
-            "That is slight unless the levels have few records."
-        )
-    if (poor := diagnosis.bias(model, problem.space, out.face.theta)) is not None:
-        notes.append(poor[0])
-        details |= {"warning": poor[0]} if poor[1] else {}
     return Result(
         theta=np.asarray(out.theta[:m]),
         status=status,
@@ -146,7 +172,7 @@ def run(
         pinned=np.asarray(pins.mask),
         algorithm=SCORING.name,
         covariance=covariance[:m, :m] if np.isfinite(covariance).all() else None,
-        loglik=-float(out.deviance) / 2 if logs else None,
+        loglik=-float(out.deviance) / 2 if logs and status != Status.DEGENERATE else None,
         iterations=int(out.iterations),
         log=logs.get(int(best.number), []),
         notes=notes,

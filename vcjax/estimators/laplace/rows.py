@@ -14,11 +14,9 @@ from jaxtyping import Float
 
 from vcjax.families.base import Family, Parameters
 from vcjax.linalg.namespace import HOST, namespace
-from vcjax.linalg.tools import bucket, pad, pytree, static
+from vcjax.linalg.tools import pad, pytree, static
 from vcjax.linalg.types import Array, RowValues, Scalar
 from vcjax.runtime.compilation import jitted
-
-_LENGTHS = (512, 4096)
 
 
 class Local(NamedTuple):
@@ -48,11 +46,10 @@ class Rows:
     weights: RowValues
 
     @classmethod
-    def of(cls, family: Family, y: RowValues, weights: RowValues, shared: bool = False) -> "Rows":
-        """With a possible response in each absent row. If `shared`, padded to a length that models share."""
+    def of(cls, family: Family, y: RowValues, weights: RowValues, length: int | None = None) -> "Rows":
+        """With a possible response in each absent row. If `length` is given, padded to that."""
         xp = namespace(y, weights)
-        if shared:
-            length = next((length for length in _LENGTHS if length >= len(y)), bucket(len(y)))
+        if length is not None:
             y, weights = pad(y, length), pad(weights, length)
         return cls(family, xp.where(weights > 0, y, xp.asarray(y)[weights.argmax()]), weights)
 
@@ -79,8 +76,8 @@ class Rows:
 
     def constant(self) -> Scalar:
         """What the log-likelihood has besides the family's `log_density`."""
-        total = _constant(self)
-        return np.asarray(total) if namespace(self.y) is HOST else total
+        xp = namespace(self.y, self.weights)
+        return xp.asarray(xp.where(self.weights > 0, self.family.log_constant(self.y, self.weights), 0).sum())
 
     def run(self, program: Callable[..., Any], eta: RowValues, *more: Any) -> Any:
         """`program(self, eta, *more)` for the padded rows, with NumPy's arrays for NumPy's."""
@@ -103,8 +100,3 @@ def _changes(rows: Rows, eta: RowValues, parameters: Parameters) -> Changes:
     value, score, weight = jax.jacfwd(lambda parameters: rows.expanded(eta, parameters))(parameters)
     second = jax.jacfwd(jax.jacfwd(lambda parameters: rows.densities(eta, parameters).sum()))(parameters)
     return Changes(weight_in_eta, value.sum(axis=0), score, weight, -second)
-
-
-@jitted()
-def _constant(rows: Rows) -> Scalar:
-    return jnp.sum(jnp.where(rows.weights > 0, rows.family.log_constant(rows.y, rows.weights), 0))

@@ -18,7 +18,7 @@ from vcjax.estimators.laplace.problem import pose, settle
 from vcjax.estimators.laplace.quadrature import Quadrature
 from vcjax.estimators.laplace.rows import Rows
 from vcjax.families.models import Specification
-from vcjax.linalg.tools import pad
+from vcjax.linalg.tools import bucket, pad
 from vcjax.linalg.types import Array, Count, Theta, ThetaMask, ThetaMatrix
 from vcjax.optimise import climb
 from vcjax.optimise.algorithms import Point
@@ -29,6 +29,7 @@ from vcjax.runtime.compilation import Program
 from vcjax.runtime.threads import one_blas_thread
 
 _DIFFERENCE = 1e-4  # in standard errors: the step of the differences that give the observed information
+_SHARED_ROWS = 4096  # up to which all the models of a family share their programs
 _FAINT = 1e-9  # the weight of a row that is only to be predicted
 
 
@@ -63,7 +64,9 @@ class LaplaceSurface(Objective):
 
     def _with_data(self, equations: Equations, arrays: Arrays, offset: Array) -> Data:
         length = len(equations.arrays.y) if isinstance(equations, OnEngine) else len(arrays.y)
-        rows = Rows.of(self.model.family, pad(arrays.y, length), pad(arrays.weights, length), self._in_numpy)
+        # Quadrature visits each row many times, and so is worth a closer fit.
+        shared = bucket(length, _SHARED_ROWS if self.model.nodes == 1 else _SHARED_ROWS // 8)
+        rows = Rows.of(self.model.family, arrays.y, arrays.weights, shared if self._in_numpy else length)
         quadrature = Quadrature.of(arrays.terms, self.model.nodes, rows)
         data = Data(rows, equations, pad(arrays.X, length), pad(offset, length), rows.constant(), quadrature)
         if self._in_numpy:  # what the programs of the rows take is copied to the device just once
