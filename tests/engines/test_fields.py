@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import vcjax
 from vcjax.covariance import assemble
 from vcjax.covariance.lattice import Lattice
-from vcjax.engines import conditional, fields
-from vcjax.engines.series import Series
+from vcjax.engines import conditional, fields, series
+from vcjax.engines.series import Grid, Series
 from vcjax.likelihood import derivatives, effects, scalars
 
 # The loadings and specific variances of line; block; checks; and each site's variance and two correlations.
@@ -118,6 +118,28 @@ def test_a_series_with_gaps_weights_and_absent_rows(monkeypatch):
     value, gradient = jax.jit(jax.value_and_grad(vcjax.loglik))(theta, model)
     assert value == pytest.approx(loglik(theta), abs=1e-9)
     assert_allclose(gradient, [(loglik(theta + h) - loglik(theta - h)) / 2e-6 for h in 1e-6 * np.eye(3)], atol=1e-6)
+
+
+def test_fields_with_missing_plots_by_their_sparse_inverse(monkeypatch):
+    monkeypatch.setattr(series, "_LEAST_PLOTS", 0)
+    rng = np.random.default_rng(3)
+    data = pd.MultiIndex.from_product([range(2), range(6), range(7)], names=["site", "row", "col"]).to_frame(False)
+    data = data.drop(index=[0, 8, 9, 16, 41, 42, 60]).sample(frac=1, random_state=0)
+    data = data.assign(g=rng.integers(3, size=77), y=rng.normal(size=77), w=rng.uniform(0.5, 2, 77))
+    model = vcjax.Model.from_formula("y ~ (1 | g)", data, residual="by(site, ar1(row) * ar1(col))", weights="w")
+    assert isinstance(model.engine, Grid)
+
+    def loglik(theta):
+        site, row, col, g, y, w = data.to_numpy(float).T
+        variance, by_row, by_col = theta[1:].reshape(2, 3)[site.astype(int)].T[:, :, None]
+        R = (site == site[:, None]) * variance * by_row ** abs(row - row[:, None]) * by_col ** abs(col - col[:, None])
+        return reml(y, np.ones((77, 1)), theta[0] * (g == g[:, None]) + R / np.sqrt(np.outer(w, w)))
+
+    theta = np.array([0.3, 1.2, -0.6, 0.3, 2, 0, 0.8])
+    value, gradient = jax.jit(jax.value_and_grad(vcjax.loglik))(theta, model)
+    assert value == pytest.approx(loglik(theta), abs=1e-9)
+    assert_allclose(gradient, [(loglik(theta + h) - loglik(theta - h)) / 2e-6 for h in 1e-6 * np.eye(7)], atol=1e-6)
+    assert not isinstance(model.with_weights(np.arange(77)).engine, Grid)
 
 
 def test_a_long_series_is_planned_without_its_matrix():

@@ -44,12 +44,12 @@ class _Data(NamedTuple):
 
 
 class OwnInverse(Protocol):
-    """D⁻¹."""
+    """A sparse matrix S, which is D⁻¹ or differs from it by a few columns."""
 
     def times(self, x: RowColumns) -> RowColumns: ...
 
     def trace(self, arrays: Arrays, cov: Covariances, F: RowColumns) -> Scalar:
-        """tr(D⁻¹V) − tr(FᵀRF), where only V and R depend on `cov`."""
+        """tr(SV) − tr(FᵀRF), where only V and R depend on `cov`."""
 
 
 class _Blocks(BlockDiagonal):
@@ -64,18 +64,20 @@ class _Blocks(BlockDiagonal):
         return total
 
 
-class _Inverse(NamedTuple):
+class Inverse(NamedTuple):
+    """S − FFᵀ."""
+
     own: OwnInverse
     shared: Float[Array, "rows columns"]  # F
 
 
 class _Factor(NamedTuple):
-    inverse: _Inverse
+    inverse: Inverse
     logdet: Scalar
     solved: RowColumns  # V⁻¹W
 
 
-def _solve(inverse: _Inverse, b: RowColumns) -> RowColumns:
+def _solve(inverse: Inverse, b: RowColumns) -> RowColumns:
     return inverse.own.times(b) - inverse.shared @ (b.T @ inverse.shared).T
 
 
@@ -99,7 +101,7 @@ def _plain_logdet(arguments: tuple[_Data, Covariances]) -> Scalar:
     return engine.logdet(data, cov, engine.factor(*lax.stop_gradient((data, cov)), False))
 
 
-def _traces(data: _Data, cov: Covariances, inverse: _Inverse) -> Covariances:
+def _traces(data: _Data, cov: Covariances, inverse: Inverse) -> Covariances:
     """The gradient of log|V| in `cov`. V is linear in `cov`, so it is that of tr(V⁻¹V) with V⁻¹ held."""
 
     def trace(cov: Covariances) -> Scalar:
@@ -122,7 +124,7 @@ def _traces_rule(_: Covariances, arguments: tuple[_Data, Covariances], __: None,
     return tangents.through(lambda varied: jax.grad(lambda cov: _plain_logdet((varied[0], cov)))(varied[1]))
 
 
-def _logdet_rule(_: Scalar, arguments: tuple[_Data, Covariances], inverse: _Inverse, tangents: Tangents) -> Scalar:
+def _logdet_rule(_: Scalar, arguments: tuple[_Data, Covariances], inverse: Inverse, tangents: Tangents) -> Scalar:
     if tangents.reach(lambda varied: (varied[0].arrays.terms, varied[0].arrays.weights)):
         return tangents.through(_plain_logdet)
     traces = attach(_traces_rule, _traces(*lax.stop_gradient((*arguments, inverse))), arguments)
@@ -160,9 +162,7 @@ class Fields(Engine[_Data, _Factor]):
             specific = jnp.diag(jnp.diag(G - shared @ shared.T)) if is_split and role == "both" else None
             yield specific, columns.reshape(len(columns), -1)
 
-    def invert_own(
-        self, arrays: Arrays, cov: Covariances, within: list[TermMatrix | None]
-    ) -> tuple[OwnInverse, Scalar]:
+    def invert_own(self, arrays: Arrays, cov: Covariances, within: list[TermMatrix | None]) -> tuple[Inverse, Scalar]:
         """D⁻¹ and log|D|, where each term has this G within the fields."""
         assert arrays.residual is not None
         D, inverses, logdet = arrays.residual.matrix(cov.residual, arrays.weights), [], jnp.zeros(())
@@ -174,19 +174,18 @@ class Fields(Engine[_Data, _Factor]):
             sound = jnp.all(jnp.einsum("bii,bii->bi", own, matrices) < jnp.finfo(own.dtype).eps ** -0.7)
             inverses.append(own)
             logdet += jnp.where(sound, jnp.sum(logdets), jnp.nan)
-        return _Blocks(D.blocks, tuple(inverses)), logdet
+        return Inverse(_Blocks(D.blocks, tuple(inverses)), jnp.zeros((len(arrays.y), 0))), logdet
 
     def factor(self, data: _Data, cov: Covariances, restricted: bool) -> _Factor:
         parts = list(self._parts(data, cov))
-        D_inverse, logdet = self.invert_own(data.arrays, cov, [G for G, _ in parts])
-        F: Array
-        F = U = jnp.concatenate([data.W[:, :0], *(columns for _, columns in parts if columns is not None)], axis=1)
+        inverse, logdet = self.invert_own(data.arrays, cov, [G for G, _ in parts])
+        U = jnp.concatenate([data.W[:, :0], *(columns for _, columns in parts if columns is not None)], axis=1)
         if U.shape[1]:
-            weighted, identity = D_inverse.times(U), jnp.eye(U.shape[1])
+            weighted, identity = _solve(inverse, U), jnp.eye(U.shape[1])
             lower = lapack.cholesky(identity + lax.optimization_barrier(U.T) @ weighted)
             F = weighted @ lapack.forward(lower, identity).T
+            inverse = inverse._replace(shared=jnp.concatenate([inverse.shared, F], axis=1))
             logdet += 2 * jnp.sum(jnp.log(jnp.diag(lower)))
-        inverse = _Inverse(D_inverse, F)
         return _Factor(inverse, logdet, jnp.where(jnp.isfinite(logdet), _solve(inverse, data.W), jnp.nan))
 
     def logdet(self, data: _Data, cov: Covariances, factor: _Factor) -> Scalar:
