@@ -37,3 +37,13 @@ def test_float32_warns_once_and_keeps_four_digits():
     assert [str(warning.message)[:27] for warning in caught] == ["JAX is computing in float32"]
     assert value.dtype == np.float32 and value == pytest.approx(want.loglik, rel=1e-5)
     assert_allclose(gradient, want.score, atol=1e-4 * np.abs(want.score).max())
+
+
+@pytest.mark.filterwarnings("ignore::vcjax.VcjaxWarning")
+def test_a_float32_program_leaves_nothing_behind_for_a_float64_one():
+    """JAX keeps its conversion of a NumPy array, and the structures' constants live as long as the process."""
+    model = vcjax.Model.from_formula("Reaction ~ (Days + I(Days^2) | Subject)", vcjax.sample_data("sleepstudy"))
+    with jax.enable_x64(False):
+        narrow = jax.make_jaxpr(vcjax.estimate)(model)
+    wide = jax.make_jaxpr(vcjax.estimate)(model)
+    assert "f64" not in str(narrow) and "f32" not in str(wide)

@@ -6,6 +6,7 @@ written once, against `xp = namespace(theta)`. It is `numpy` or `jax.numpy`, tog
 factorisations below, which behave alike in both: a factorisation that fails gives NaN, and never raises.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -183,6 +184,16 @@ class _Host(_Extended):
 
 TRACED: Namespace = _Traced(jnp)
 HOST: Namespace = _Host(np)
+
+
+def cached_constants(function: Callable[..., T]) -> Callable[..., T]:
+    """`lru_cache` for a function whose NumPy arrays enter traced programs, with separate copies for each precision.
+
+    JAX remembers how it converted a NumPy array for as long as both live, whatever the precision is by then. One
+    array that met a float32 program would come back as float32 or int32 in a float64 one.
+    """
+    cached = functools.lru_cache(maxsize=256)(lambda _, *args: function(*args))
+    return functools.wraps(function, updated=())(lambda *args: cached(jax.enable_x64.value, *args))
 
 
 def namespace(*arrays: Any) -> Namespace:

@@ -12,7 +12,6 @@ bench/maxima.py measures how often a higher maximum is still missed.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from jaxtyping import Bool, Float
 
 from vcjax.covariance.arrays import spans
 from vcjax.covariance.structures import Diagonal, Structure, Unstructured
-from vcjax.linalg.namespace import namespace
+from vcjax.linalg.namespace import cached_constants, namespace
 from vcjax.linalg.types import Array, Count, Flag, Theta
 from vcjax.optimise.algorithms import Point
 from vcjax.optimise.climb import State
@@ -78,7 +77,7 @@ def _correlation_signs(structure: Unstructured) -> Iterator[np.ndarray]:
         yield signs[row] * signs[column]
 
 
-@lru_cache(maxsize=256)
+@cached_constants
 def restarts_for(structures: tuple[Structure, ...], has_residual: bool, thorough: bool) -> Restarts | None:
     """The starts for these structures; None if there are none."""
     layout = layout_of(structures)

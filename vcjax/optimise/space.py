@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Float
 from vcjax.covariance.arrays import spans
 from vcjax.covariance.structures import Structure, Unstructured
 from vcjax.errors import OptionError
-from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.namespace import HOST, cached_constants, namespace
 from vcjax.linalg.tools import pytree, static
 from vcjax.linalg.types import Array, Flag, Theta, ThetaMask, ThetaMatrix
 
@@ -102,7 +102,7 @@ class Layout:
         return Cone(constant, slopes)
 
 
-layout_of = lru_cache(maxsize=256)(Layout)
+layout_of = cached_constants(Layout)
 
 
 def position(name: str, names: Sequence[str], option: str) -> int:

@@ -8,7 +8,6 @@ F(x) = −log|M(c + Bx)| maps it smoothly onto all vectors, so
 The way back is a small convex problem, solved by Newton's method and differentiated implicitly.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from scipy import linalg
 from vcjax.covariance.structures import Structure
 from vcjax.errors import ModelError
 from vcjax.linalg import dense
+from vcjax.linalg.namespace import cached_constants
 from vcjax.linalg.roots import implicit_root
 from vcjax.linalg.types import Count, Scalar, Square, Theta, Vector
 
@@ -32,7 +32,7 @@ class _Slice(NamedTuple):
     slopes: np.ndarray
 
 
-@functools.cache
+@cached_constants
 def _slice(structure: Structure) -> _Slice:
     with jax.ensure_compile_time_eval(), jax.enable_x64():
         units = np.array([structure.matrix(unit) for unit in jnp.eye(structure.count)])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from vcjax.errors import OptionError
-from vcjax.linalg.namespace import HOST, namespace
+from vcjax.linalg.namespace import HOST, cached_constants, namespace
 from vcjax.linalg.types import Array, Theta
 
 STRUCTURES: dict[str, type["Structure"]] = {}
@@ -153,7 +153,7 @@ def start_of(structure: Structure, variances: Any) -> Theta:
     return on_host(structure, "start", variances) if namespace(variances) is HOST else structure.start(variances)
 
 
-@lru_cache(maxsize=256)
+@cached_constants
 def linear_parts(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     """M₀ and the Mᵢ of a linear structure, whose matrix is M₀ + Σ θᵢMᵢ. For the built-in ones M₀ is zero."""
     constant = on_host(structure, "matrix", np.zeros(structure.count))

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from vcjax.covariance.structures.base import Columns, Matrix, Structure, Variances
-from vcjax.linalg.namespace import namespace
+from vcjax.linalg.namespace import cached_constants, namespace
 from vcjax.linalg.types import Array, Theta
 
 
@@ -38,7 +37,7 @@ class Diagonal(Structure, name="diag"):
         return ["variance"] * self.size
 
 
-@lru_cache(maxsize=64)
+@cached_constants
 def _cells(k: int) -> tuple[np.ndarray, np.ndarray]:
     every = np.arange(k)
     i, j = np.nonzero(every[:, None] < every)

@@ -17,7 +17,7 @@ from vcjax.linalg.tools import sum_at
 from vcjax.linalg.types import Array, Count, Flag, Scalar, Theta, Vector
 from vcjax.status import Status
 
-_GRID = np.r_[0, 1 / (1 + np.exp(-np.linspace(-10, 10, 41))), 1]
+_GRID = (0.0, *(1 / (1 + np.exp(-np.linspace(-10, 10, 41)))).tolist(), 1.0)
 
 
 def has_shape(arrays: Arrays) -> bool:
@@ -142,7 +142,7 @@ class Conditional(Procedure):
         return jax.grad(_conditional_deviance)(value[0], _totals(case))[None]
 
     def solve(self, case: Case, start: Vector) -> Root:
-        totals, grid = _totals(case), jnp.asarray(_GRID)
+        totals, grid = _totals(case), jnp.array(_GRID)
         values = lax.map(lambda value: _conditional_deviance(value, totals), grid)
 
         def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
