@@ -49,6 +49,14 @@ def test_breeding_values_and_their_errors_solve_hendersons_equations():
     assert_allclose(fit.blups["animal"].pev, np.sum(solved * total, axis=1), rtol=1e-6)
 
 
+def test_breeding_values_of_counts_have_the_errors_of_their_predictions():
+    pedigree, records = with_groups()[0], table("parent_groups")
+    records = records.assign(count=np.random.default_rng(0).poisson(np.exp((records.y - 20) / 3)))
+    fit = vcjax.fit("count ~ 0 + (1 | animal)", records, family="poisson", relationship={"animal": pedigree})
+    predicted = fit.predict({"animal": pedigree.ids}, interval="confidence")
+    assert_allclose(fit.blups["animal"][["blup", "se"]], predicted[["estimate", "se"]], rtol=1e-8)
+
+
 def test_predictions_and_means_do_not_depend_on_which_group_is_dropped(tmp_path):
     own, records = case("parent_groups"), table("parent_groups")
     with_groups()[1].save(tmp_path / "fit")

@@ -2,15 +2,17 @@
 
 import difflib
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
-from vcjax.formula.syntax import Node
+if TYPE_CHECKING:  # a model from arrays needs these names, and not the parser
+    from vcjax.formula.syntax import Node
 
 HETEROGENEOUS = ("ar1h", "csh", "toeph")
 FACTOR_ANALYTIC = ("fa", "rr")  # for random terms only
 BY_DISTANCE = ("sp_exp", "sp_gau", "sp_matern")  # for residuals only
 
 
-def check_structure(node: Node, structures: Collection[str], in_residual: bool) -> None:
+def check_structure(node: "Node", structures: Collection[str], in_residual: bool) -> None:
     """Refuse a call that names no structure for its place. `structures` are the classic ones and the user's."""
     known = list(dict.fromkeys([*structures, *HETEROGENEOUS, *(BY_DISTANCE if in_residual else FACTOR_ANALYTIC)]))
     if node.value in known:
