@@ -38,10 +38,11 @@ def counts(seed=0, groups=12, deviation=0.6):
 def dense_poisson(y, X, K, beta):
     """Laplace's log-likelihood for η = Xβ + Lv, with LLᵀ = K and v standard normal; and η̂."""
     values, vectors = np.linalg.eigh(K)
-    L, v = vectors * np.sqrt(np.maximum(values, 0)), np.zeros(len(y))
+    L = (vectors * np.sqrt(abs(values)))[:, values > 1e-10]
+    v = np.zeros(L.shape[1])
     for _ in range(25):
         mean = np.exp(X @ beta + L @ v)
-        hessian = np.eye(len(y)) + L.T @ (mean[:, None] * L)
+        hessian = np.eye(len(v)) + L.T @ (mean[:, None] * L)
         step = np.linalg.solve(hessian, L.T @ (y - mean) - v)
         v += step / max(1, abs(L @ step).max())
     return stats.poisson.logpmf(y, mean).sum() - v @ v / 2 - np.linalg.slogdet(hessian)[1] / 2, np.log(mean)

@@ -115,9 +115,9 @@ class LaplaceSurface(Objective):
     @cached_property
     def affords_every_column(self) -> bool:
         """Whether the observed information is worth an evaluation for each fixed effect."""
-        return costs.differences_in_fixed_effects(
-            len(self._working.y), self._working.X.shape[1], min(self._flops, 1e10)
-        )
+        own = self._equations
+        flops = own.engine.hessian_flops(own.arrays) if isinstance(own, OnEngine) else self._flops
+        return costs.differences_in_fixed_effects(len(self._working.y), self._working.X.shape[1], flops)
 
     def hessian(self, point: Point, moves: ThetaMask) -> ThetaMatrix:
         """The deviance's Hessian in the components that move, by differences of its exact gradient from `point`.
