@@ -194,7 +194,7 @@ def _scaled_residuals(fit: Fitted) -> np.ndarray:
 
 def _residuals(fit: Fitted) -> _Part:
     design, mean, scaled = fit.design, prediction.explained(fit), _scaled_residuals(fit)
-    kind, across = ("Scaled", "Fitted") if fit.family is None else ("Quantile", "Linear predictor of")
+    kind = "Scaled" if fit.family is None else "Quantile"
     mean = mean if design.offset is None else mean + design.offset
 
     def panels(trait: int, name: str) -> list[Callable[[Any], None]]:
@@ -211,7 +211,7 @@ def _residuals(fit: Fitted) -> _Part:
             axes.plot([mean[own].mean() for own in bins], [heights[own].mean() for own in bins], color="#c4571a")
             if not spread:
                 axes.axhline(0, color=_GREY, linewidth=0.8)
-            axes.set_xlabel(f"{across} {_label(name)}")
+            axes.set_xlabel(f"Fitted {_label(name)}" if fit.family is None else "Linear predictor")
             axes.set_ylabel(f"√|{kind.lower()} residual|" if spread else f"{kind} residual")
 
         def quantiles(axes: Any) -> None:
