@@ -1,16 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# What to pass to pytest, such as TESTS="tests/api -k slopes". By default: every test, and the docstrings' examples.
-TESTS ?=
+# What to pass to pytest, such as TESTS="tests/api -k slopes". By default: the docstrings' examples, and
+# every test but those that compile for minutes, which `make test-slow` runs.
+TESTS ?= -m "not slow"
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-slow lint bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/vcjax fit vcjax/data/sleepstudy.csv "Reaction ~ Days + (Days | Subject)"
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+test-slow:
+	$(MAKE) test TESTS="-m slow"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

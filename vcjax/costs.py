@@ -26,6 +26,11 @@ def for_degrees_of_freedom(asked: bool) -> float:
     return 1e13 if asked else 3e10
 
 
+def moves_to_dense(rows: int) -> bool:
+    """Whether a fit goes on by itself on the dense engine, to reach a residual variance of zero."""
+    return rows <= 8_000
+
+
 def columns_together(column: float, columns: int) -> bool:
     """Whether to form all the columns of a Jacobian at once, which is quicker, or in turn, which saves memory."""
     return column * columns <= 2e9

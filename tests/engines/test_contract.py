@@ -20,6 +20,8 @@ from vcjax.engines.base import Engine
 from vcjax.linalg import reduction
 from vcjax.linalg.tools import pad
 
+pytestmark = pytest.mark.slow
+
 # The kind of engine, and a design that reaches a part of it that the others do not.
 CASES = [
     ("Elimination", "slopes"),  # rounds of blocks, a panel and a core

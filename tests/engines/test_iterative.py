@@ -13,6 +13,8 @@ from vcjax.estimators.base import Result
 from vcjax.estimators.stochastic import with_monte_carlo
 from vcjax.linalg import krylov
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", ["slopes", "maternal"])
 def test_the_fit_is_within_its_stated_error_of_the_optimum(name):

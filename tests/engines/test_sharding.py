@@ -10,6 +10,8 @@ import pytest
 from engines import sharded_fit
 from numpy.testing import assert_allclose
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def alone():

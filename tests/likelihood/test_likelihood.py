@@ -13,6 +13,8 @@ import vcjax
 from vcjax.likelihood.derivatives import evaluate
 from vcjax.likelihood.scalars import prepare
 
+pytestmark = pytest.mark.slow
+
 KINDS = ("expected", "observed", "average")
 # The designs that only reach further parts of an engine are in tests/engines/test_contract.py.
 CASES = [(name, "auto") for name in designs.MAKERS if not name.startswith(("crossed", "maternal", "traits"))]

@@ -16,6 +16,8 @@ from oracle import Oracle, same, unstructured
 
 import vcjax
 
+pytestmark = pytest.mark.slow
+
 N, LEVELS, STEP = 90, 18, 1e-4
 RNG = np.random.default_rng(5)
 GROUP, OTHER = np.arange(N) % LEVELS, RNG.integers(6, size=N)

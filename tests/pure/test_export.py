@@ -8,6 +8,8 @@ from lowering import check_lowers
 import vcjax
 from vcjax.estimators.base import METHODS
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 GROUP, OTHER, Y = np.arange(240) % 80, np.arange(240) % 7, RNG.normal(size=240)
 KERNEL = np.cov(RNG.normal(size=(80, 200)))

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vcjax import costs
 from vcjax.api.fit import Fit
 from vcjax.covariance import assemble
 from vcjax.design.types import Design
@@ -21,8 +22,6 @@ from vcjax.model import Model, from_design, is_plain, make_design
 from vcjax.runtime import memory
 from vcjax.runtime.progress import progress as progress_line
 from vcjax.status import Status
-
-_DENSE_ROWS = 8_000  # up to which a fit moves to the dense engine by itself, to reach a residual variance of zero
 
 
 def method_options(method: str, algorithm: str, fix: Any, prior: Any, others: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +88,7 @@ def fit_design(
                 return Fitted(design, method, assembled.names, engine, result, options, None, df, settings)
         model = _planned(design, engine, settings, options.get("fix"))
         result = run(model, method, context, **options)
-        if result.status == Status.ZERO_RESIDUAL and engine == "auto" and len(design.y) <= _DENSE_ROWS:
+        if result.status == Status.ZERO_RESIDUAL and engine == "auto" and costs.moves_to_dense(len(design.y)):
             try:
                 model = from_design(design, "dense")
             except TooLargeError:

@@ -22,6 +22,7 @@ from vcjax.linalg.types import Array
 from vcjax.runtime import memory
 
 ENGINES = ("auto", "elimination", "dense", "spectral", "iterative")
+STOCHASTIC = ("iterative",)  # a saved fit knows its engine by name alone
 _DENSE_FIELDS = 8_000  # the most plots, or animals of a pedigree, that are held as one matrix for the sake of a field
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from vcjax.covariance import assemble
 from vcjax.covariance.structures import Structure
 from vcjax.design.types import Design
+from vcjax.engines.planner import STOCHASTIC
 from vcjax.engines.settings import Settings
 from vcjax.errors import ModelError, TooLargeError
 from vcjax.estimators.base import Result
@@ -166,7 +167,7 @@ class Fitted:
     @property
     def exact(self) -> bool:
         """Whether the engine has an exact determinant, and hence second derivatives and error variances."""
-        return self.engine != "iterative"
+        return self.engine not in STOCHASTIC
 
     @property
     def by_likelihood(self) -> bool:
