@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_limits
 import vcjax
 
 
-def others(designs: list[small_designs.Design]) -> pd.DataFrame:
+def others(designs: list[small_designs.Design], first: int) -> pd.DataFrame:
     """The log-likelihoods by dense algebra and by lme4, which are kept for the next run."""
     WORK.mkdir(parents=True, exist_ok=True)
-    if not (path := WORK / f"maxima-{len(designs)}.csv").exists():
+    if not (path := WORK / f"maxima-{first}-{len(designs)}.csv").exists():
         plain = {i: design for i, design in enumerate(designs) if "ar1" not in f"{design.formula}{design.residual}"}
         rows = pd.concat([design.data.assign(seed=i, formula=design.formula) for i, design in plain.items()])
         command = ["Rscript", HERE / "peers" / "maxima.R"]
@@ -41,12 +41,12 @@ def ours(design: small_designs.Design, engine: str) -> tuple[float, bool, bool]:
     return fit.loglik, fit.converged, any("another start" in note for note in fit.result.notes)
 
 
-def main(count: int, engine: str) -> None:
-    designs = [small_designs.make(seed) for seed in range(count)]
-    table = others(designs)
+def main(count: int, first: int, engine: str) -> None:
+    designs = [small_designs.make(first + i) for i in range(count)]
+    table = others(designs, first)
     table[["vcjax", "converged", "restarted"]] = pd.DataFrame([ours(design, engine) for design in designs])
     highest = table[["dense", "lme4", "vcjax"]].max(axis=1)
-    table["kind"] = [small_designs.KINDS[seed % len(small_designs.KINDS)].__name__ for seed in range(count)]
+    table["kind"] = [small_designs.KINDS[(first + i) % len(small_designs.KINDS)].__name__ for i in range(count)]
     table["missed"] = table.converged & (table.vcjax < highest - 1e-3)
     table["lme4 missed"] = np.where(table.lme4.isna(), np.nan, table.lme4 < highest - 1e-3)
     header("Design", "Fits", "Not converged", "Won by another start", "Missed by vcjax", "Missed by lme4")
@@ -54,12 +54,13 @@ def main(count: int, engine: str) -> None:
         theirs = own["lme4 missed"].dropna()
         counts = len(own), (~own.converged).sum(), own.restarted.sum(), own.missed.sum()
         row(kind.replace("_", " "), *counts, f"{theirs.sum():.0f} of {len(theirs)}" if len(theirs) else "")
-    print("\nMissed, by seed:", (highest - table.vcjax)[table.missed].round(4).to_dict())
+    print("\nMissed, counting from the first seed:", (highest - table.vcjax)[table.missed].round(4).to_dict())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=2100)
+    parser.add_argument("--first-seed", type=int, default=2100, help="the rules were tuned on the seeds below 2100")
     parser.add_argument("--engine", default="auto")
     arguments = parser.parse_args()
-    main(arguments.designs, arguments.engine)
+    main(arguments.designs, arguments.first_seed, arguments.engine)

@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The code in `Estimate.status`. Reports give its name in lower case."""
+    """The code in `Estimate.status`. Reports give its name in lower case.
+
+    Examples:
+        >>> import vcjax
+        >>> vcjax.Status(1).label
+        'max_iterations'
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1

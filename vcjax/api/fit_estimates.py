@@ -67,6 +67,9 @@ class Estimates:
     def theta(self) -> np.ndarray:
         """The estimated variances and covariances θ, in the order of `names`.
 
+        A covariance that the data do not determine, and that `components` shows as missing, has here the value that
+        gives its matrix the largest determinant.
+
         Examples:
             >>> import vcjax
             >>> fit = vcjax.fit("Yield ~ 1 + (1 | Batch)", vcjax.sample_data("dyestuff"))

@@ -51,7 +51,10 @@ DEFAULT_METHOD: str = _Default("reml")
 
 @pytree
 class Estimate:
-    """What `vcjax.estimate` returns."""
+    """What `vcjax.estimate` returns: `theta`, `status`, `loglik`, `iterations`, `mc_error` and `covariance`.
+
+    It is a pytree, so it passes through `jit` and `vmap`. `vcjax.estimate` has an example.
+    """
 
     theta: Theta  # in the order of `model.names`
     status: Count  # a `Status` code; zero is converged
