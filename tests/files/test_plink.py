@@ -11,6 +11,7 @@ import pytest
 
 import vcjax
 from vcjax.cli import inputs
+from vcjax.cli.fit import fit as command
 from vcjax.errors import DataError, FileError, OptionError, VcjaxWarning
 from vcjax.genetics.relationship import resolve
 
@@ -151,13 +152,17 @@ def test_the_autosomes_of_cattle_get_no_warning(tmp_path):
 
 def test_the_chromosomes_flag(tmp_path):
     bed = write_set(tmp_path, [1] * 20 + [23] * 10)
-    flags = {"weights": None, "residual": None, "engine": "auto", "chromosomes": "1-22", "genotypes": ()}
-    given = {"kernel": [f"a={tmp_path / 'p'}"], "genotypes": [f"b={bed}"]}
-    related = inputs.model_options(flags | given)["relationship"]
+
+    def options(*flags):
+        return inputs.model_options(
+            command.make_context("fit", [str(bed), "y ~ 1", "--chromosomes", "1-22", *flags]).params
+        )
+
+    related = options("--kernel", f"a={tmp_path / 'p'}", "--genotypes", f"b={bed}")["relationship"]
     pd.testing.assert_frame_equal(related["a"], vcjax.genomic_relationship(COUNTS[:, :20], LABELS))
     assert "at 20 markers" in repr(related["b"])
     with pytest.raises(OptionError, match="needs PLINK genotypes"):
-        inputs.model_options(flags)
+        options()
 
 
 def test_chromosomes_that_cannot_be_chosen(tmp_path):
