@@ -222,6 +222,33 @@ def traits_on_pedigree(rng):
     return _traits(rng, d, vcjax.Pedigree(table), A, rng.random((120, 2)) > 0.15)
 
 
+def _powers(rho, positions):
+    positions = positions.to_numpy()
+    return np.cumprod(np.r_[1, np.full(np.ptp(positions), rho)])[np.abs(positions[:, None] - positions)]
+
+
+def two_fields(rng):
+    """With missing plots."""
+    d = pd.MultiIndex.from_product([range(2), range(6), range(7)], names=["site", "row", "col"]).to_frame(False)
+    d = d.drop(index=[8, 9, 16, 60]).assign(g=rng.integers(3, size=80), x=rng.normal(size=80))
+
+    def V(t):
+        return t[0] * same(d.g) + t[1] * same(d.site) * _powers(t[2], d.row) * _powers(t[3], d.col)
+
+    residual = "ar1(row | site) * ar1(col | site)"
+    return _design(rng, "y ~ x + (1 | g)", d, V, [0.3, 1.2, -0.6, 0.3], [[0, 1, 0, 0.8]], residual=residual)
+
+
+def two_series(rng):
+    """With gaps."""
+    d = _table(rng, 50, g=4).assign(t=np.r_[rng.permutation(35)[:30], rng.permutation(25)[:20]], id=np.arange(50) // 30)
+
+    def V(t):
+        return t[0] * same(d.g) + t[1] * same(d.id) * _powers(t[2], d.t)
+
+    return _design(rng, "y ~ x + (1 | g)", d, V, [0.3, 1.2, -0.6], [[0, 1, 0]], residual="ar1(t | id)")
+
+
 MAKERS = {
     make.__name__: make
     for make in (slopes, nested, crossed, maternal, kernel, kernel_and_groups, traits_on_kernel, traits_on_pedigree)
@@ -241,4 +268,5 @@ def with_orthogonal_probes(model):
 
 
 def make(name, seed=0):
-    return MAKERS[name](np.random.default_rng(seed))
+    makers = MAKERS | {"two_fields": two_fields, "two_series": two_series}  # which only certain engines need
+    return makers[name](np.random.default_rng(seed))

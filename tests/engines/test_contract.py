@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import vcjax
-from vcjax.engines import absorbed, spectral
+from vcjax.covariance import assemble
+from vcjax.engines import absorbed, fields, series, spectral
 from vcjax.engines.base import Engine
 from vcjax.linalg import reduction
 from vcjax.linalg.tools import pad
@@ -31,6 +32,9 @@ CASES = [
     ("Bordered", "kernel_and_groups"),
     ("Dense", "maternal"),
     ("Dense", "residual_ar1"),
+    ("Fields", "two_fields"),
+    ("Grid", "two_fields"),
+    ("Series", "two_series"),
     ("Spectral", "traits_on_kernel"),
     ("Banded", "kernel"),
     ("Absorbed", "nested"),
@@ -38,12 +42,17 @@ CASES = [
     ("Iterative", "maternal"),
     ("Iterative", "kernel_and_groups"),
 ]
+# The size from which the planner chooses each of these.
+LEAST = {"Fields": (fields, "_LEAST_ROWS"), "Grid": (series, "_LEAST_PLOTS"), "Series": (assemble, "_LEAST_TIMES")}
 
 
 @cache
 def build(kind, name):
     design = designs.make(name)
-    model = design.model(kind.lower() if kind in ("Dense", "Iterative") else "auto")
+    with pytest.MonkeyPatch.context() as patch:
+        if kind in LEAST:
+            patch.setattr(*LEAST[kind], 0)
+        model = design.model(kind.lower() if kind in ("Dense", "Iterative") else "auto")
     arrays, engine = model.arrays, model.engine
     if kind == "Banded":
         with pytest.MonkeyPatch.context() as patch:
