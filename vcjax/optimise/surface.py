@@ -31,6 +31,7 @@ class Objective(ABC):
     problem: Problem
     n_obs: Any
     programs: str  # "own" or "shared", for the report
+    any_information: bool = False  # whether one program gives every kind, so that changing the kind compiles nothing
     noisy: bool = False  # whether the gradient has a Monte-Carlo error
 
     @abstractmethod
@@ -126,8 +127,17 @@ def maximise(
             settings, tolerance=np.maximum(settings.tolerance, 1e-8), thorough=settings.thorough and tether.thorough
         )
 
+    # Far from a maximum, as at the start of each climb, Newton's step is the AI step and needs no Hessian.
+    can_spare, far = surface.any_information and algorithm.information == "observed", True
+
     def evaluate(theta: Theta) -> tuple[Point, Any]:
-        point, kept = surface.evaluate(theta, algorithm.information)
+        point, kept = surface.evaluate(theta, "average" if can_spare and far else algorithm.information)
         return point if tether is None else tether.added_to(point), kept
 
-    return loop.maximise(algorithm, space, settings, first, evaluate, watch=watch)[0]
+    def after(now: loop.Climb) -> None:
+        nonlocal far
+        far = bool(now.state.status != climb.RUNNING or now.state.step.decrement > 10)
+        if watch is not None:
+            watch(now)
+
+    return loop.maximise(algorithm, space, settings, first, evaluate, watch=after)[0]

@@ -93,7 +93,7 @@ class Derivatives(NamedTuple):
 class SmallSurface(Surface):
     """Make one with `small_surface`."""
 
-    programs = "shared"
+    programs, any_information = "shared", True
 
     def __init__(self, arrays: Arrays, split: Split, pins: Pins, restricted: bool) -> None:
         self.arrays, self.restricted, self._split = arrays, restricted, split
