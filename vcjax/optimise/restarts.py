@@ -128,13 +128,15 @@ def worth_trying(restarts: Restarts, space: Space, state: State, widely: Flag) -
     has_zero = (restarts.subject & layout.variances & (best.theta == 0)).any(axis=1)
     has_parameter = (subject & layout.parameters).any(axis=1)
     doubtful = (distance < _CLEAR) & subject.any(axis=1)
+    on_bound = (state.step.target == layout.lower) | (state.step.target == layout.upper)
+    at_limit = (subject & layout.parameters & on_bound).any(axis=1)  # a correlation of ±1 often has a rival
     is_minor = (subject & layout.variances & (best.theta < 0.5 * space.interior)).any(axis=1)
     return (
         (((kind == ABSENT) | (kind == REPLACED)) & doubtful & (distance > 0))
         | ((kind == FAINT) & doubtful & (distance == 0))
         | ((kind == DOMINANT) & doubtful & is_minor)
         | ((kind == CORRELATED) & doubtful & state.step.constrained)
-        | ((kind == ANYWHERE) & has_parameter & widely)
+        | ((kind == ANYWHERE) & has_parameter & (widely | at_limit))
         | ((kind == AT_ZERO) & has_parameter & has_zero)
         | ((kind == ALWAYS) & subject.any(axis=1))
     )
