@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Float
 
 from vcjax.covariance.arrays import Arrays, Covariances, Term
-from vcjax.engines.base import Engine
+from vcjax.engines.solved import SolvesRows
 from vcjax.linalg import dense, implicit, lapack
 from vcjax.linalg.tools import is_traced, product, pytree, static, take
-from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar
+from vcjax.linalg.types import Array, LevelBlocks, RowColumns, Scalar
 
 _MOMENTS_FROM = 1_500  # rows from which the iteration that a moment start saves repays compiling it
 _PROBES = 31  # with y, 32 columns
@@ -76,7 +76,7 @@ def _typical_variance(arrays: Arrays, cov: Covariances) -> Scalar:
 
 
 @pytree
-class Dense(Engine[_Data, _Factor]):
+class Dense(SolvesRows[_Data, _Factor]):
     name = "dense"
     affords_dense = True
     # A kernel's few large eigenvalues can both pull the moments below zero and make a local maximum there.
@@ -112,15 +112,6 @@ class Dense(Engine[_Data, _Factor]):
     def _solved(self, data: _Data, cov: Covariances, factor: _Factor) -> implicit.Solved:
         parameters = data.arrays, data.W[:, :-1], cov, factor.shift
         return implicit.Solved(_OPERATOR, parameters, factor.lower, data.W, factor.solved)
-
-    def gram(
-        self, data: _Data, cov: Covariances, factor: _Factor, a: Combination | None = None, b: Combination | None = None
-    ) -> Gram:
-        return self._solved(data, cov, factor).gram(a, b)
-
-    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Combination) -> tuple[LevelColumns, ...]:
-        x = self._solved(data, cov, factor).solution(b)
-        return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[LevelBlocks, ...]:
         V = _matrix(data, cov, factor.shift)

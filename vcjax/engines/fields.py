@@ -25,11 +25,12 @@ from vcjax.covariance.structures.factor_analytic import FactorAnalytic
 from vcjax.engines import conditional
 from vcjax.engines.base import Change, Engine, pass_flops
 from vcjax.engines.dense import Dense, covariance_times
+from vcjax.engines.solved import SolvesRows
 from vcjax.engines.system import find_root
 from vcjax.linalg import dense, implicit, lapack
 from vcjax.linalg.rules import Tangents, attach
 from vcjax.linalg.tools import is_traced, product, pytree, static, sum_at, take, take_or_zero
-from vcjax.linalg.types import Array, Combination, Gram, LevelBlocks, LevelColumns, RowColumns, Scalar, TermMatrix
+from vcjax.linalg.types import Array, LevelBlocks, RowColumns, Scalar, TermMatrix
 from vcjax.runtime import memory
 
 # Where a term goes: into D; into U; or its specific variances into D and its factors into U.
@@ -133,7 +134,7 @@ def _logdet_rule(_: Scalar, arguments: tuple[_Data, Covariances], inverse: Inver
 
 
 @pytree
-class Fields(Engine[_Data, _Factor]):
+class Fields(SolvesRows[_Data, _Factor]):
     name = "dense"
     roles: tuple[Role, ...] = static()  # of each term
 
@@ -194,15 +195,6 @@ class Fields(Engine[_Data, _Factor]):
     def _solved(self, data: _Data, cov: Covariances, factor: _Factor) -> implicit.Solved:
         parameters = data.arrays, data.W[:, :0], cov, 0.0
         return implicit.Solved(_OPERATOR, parameters, factor.inverse, data.W, factor.solved)
-
-    def gram(
-        self, data: _Data, cov: Covariances, factor: _Factor, a: Combination | None = None, b: Combination | None = None
-    ) -> Gram:
-        return self._solved(data, cov, factor).gram(a, b)
-
-    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Combination) -> tuple[LevelColumns, ...]:
-        x = self._solved(data, cov, factor).solution(b)
-        return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def effect_variances(self, data: _Data, cov: Covariances, factor: _Factor) -> tuple[LevelBlocks, ...]:
         def of_term(term: Term, G: TermMatrix) -> LevelBlocks:

@@ -65,11 +65,6 @@ def choose(arrays: Arrays) -> str:
     return "dense" if largest <= 2.5 * border else "elimination"
 
 
-def dense_engine(arrays: Arrays) -> Engine:
-    """The dense engine, for arrays that it or the spectral engine has planned."""
-    return dense.plan(arrays)
-
-
 def add_matrices(arrays: Arrays, matrices: Sequence[Float[Array, "rows rows"]]) -> tuple[Arrays, Engine]:
     """A model that is a list of matrices with these added to the list, and its engine. All may be traced."""
     terms = (*arrays.terms, *(replace(arrays.terms[0], kernel=matrix) for matrix in matrices))

@@ -19,14 +19,15 @@ from jaxtyping import Float, Int
 
 from vcjax.covariance.arrays import Arrays, Covariances
 from vcjax.covariance.roots import MarkerRoot, MatrixRoot, through
-from vcjax.engines.base import Change, Engine, Traces
+from vcjax.engines.base import Change, Traces
 from vcjax.engines.iterative import equations
 from vcjax.engines.iterative.equations import Equations
+from vcjax.engines.solved import SolvesRows
 from vcjax.errors import ModelError
 from vcjax.linalg import dense, implicit
 from vcjax.linalg.rules import Tangents, attach, stationary
 from vcjax.linalg.tools import pytree, static
-from vcjax.linalg.types import Array, Combination, Gram, LevelColumns, RowColumns, RowValues, Scalar
+from vcjax.linalg.types import Array, LevelColumns, RowColumns, RowValues, Scalar
 from vcjax.status import Status
 
 # Of the solves, relative to the solution. A probe's form has the square of its solve's error.
@@ -80,7 +81,7 @@ class _Probing(NamedTuple):
 
 
 @pytree
-class Iterative(Engine[_Data, _Factor]):
+class Iterative(SolvesRows[_Data, _Factor]):
     name = "iterative"
     solve_tolerance = _TOLERANCE
     failure = Status.SOLVE_FAILED
@@ -188,15 +189,6 @@ class Iterative(Engine[_Data, _Factor]):
 
     def _solved(self, data: _Data, cov: Covariances, factor: _Factor) -> implicit.Solved:
         return implicit.Solved(_OPERATOR, (data.arrays, cov), factor.equations, data.W, factor.solved)
-
-    def gram(
-        self, data: _Data, cov: Covariances, factor: _Factor, a: Combination | None = None, b: Combination | None = None
-    ) -> Gram:
-        return self._solved(data, cov, factor).gram(a, b)
-
-    def effects(self, data: _Data, cov: Covariances, factor: _Factor, b: Combination) -> tuple[LevelColumns, ...]:
-        x = self._solved(data, cov, factor).solution(b)
-        return tuple(term.effects(G, x) for term, G in zip(data.arrays.terms, cov.terms, strict=True))
 
     def related_noise(self, data: _Data, cov: Covariances, noise: tuple[LevelColumns, ...]) -> tuple[LevelColumns, ...]:
         roots = [None if term.precision is None else term.root for term in data.arrays.terms]
