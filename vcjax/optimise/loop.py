@@ -53,6 +53,8 @@ def _next_climb(algorithm: Algorithm, space: Space, table: restarts.Restarts, th
     left = restarts.worth_trying(table, space, best.state, widely) & (
         gained | (xp.arange(len(table.kind)) > search.restart)
     )
+    if point.noise is not None:  # without a deviance, only a start at the same V can be compared with the best
+        left &= table.kind == restarts.AT_ZERO
     at_maximum = best.state.status == Status.CONVERGED
     restart = xp.int32(left.argmax())
 
